@@ -12,7 +12,7 @@ from cluster_support import write_libsvm
 
 from hydra_torch.commands import analyze, predict, shard, train
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-SCRIPTS = Path(__file__).parents[1] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts"
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the scripts need Linux")
 
@@ -33,4 +33,4 @@ def test_killed_runs_resume():
 
 
 def test_short_messages_are_reduced_alike_on_all_gloo_ranks():
-    assert output_of("../tests/reduce_on_gloo.py").split() == ["2", "3", "6"]
+    assert output_of("../tests/placement/reduce_on_gloo.py").split() == ["2", "3", "6"]

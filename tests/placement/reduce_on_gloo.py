@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 from hydra_torch.comm import GroupCommunicator, gloo
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "scripts"))
 from forked_ranks import start_ranks, statuses
 
 

@@ -18,7 +18,7 @@ from hydra_torch import model
 from hydra_torch.checkpoints import folder
 from hydra_torch.shards import part
 
-STORED = Path(__file__).with_name("stored")
+STORED = Path(__file__).parents[1] / "stored"
 PROBLEMS = {"primal": {"loss": "logistic", "l1": 0.5}, "dual": {"loss": "hinge", "l2": 1.0}}
 
 each_version = pytest.mark.parametrize("stored", sorted(STORED.iterdir()), ids=lambda path: path.name)
