@@ -1,21 +1,23 @@
 """Sparse linear models by distributed coordinate descent. Only the names listed here are public."""
 
-from . import optim
+from . import _moved, optim
 from .analyze import Analysis, analyze
-from .data.generator import BlockAngular
-from .data.shard import Shard
+from .api.paths import path
+from .api.solving import lambda_max, solve
 from .errors import ConvergenceWarning, InputError, PeerError
 from .formats import read
-from .methods.block_hydra import BlockHydra
-from .methods.hydra import Hydra
-from .model import Model, load
-from .path_result import Path
-from .paths import path
+from .inputs.generator import BlockAngular
+from .inputs.shard import Shard
+from .methods.block.method import BlockHydra
+from .methods.hydra.algorithm import Hydra
 from .problem.losses import Loss
 from .problem.penalties import L1, L2, Box, GroupL1, Penalty
-from .result import Record, Result
-from .solving import lambda_max, solve
+from .results.model import Model, load
+from .results.path import Path
+from .results.result import Record, Result
 from .version import __version__
+
+_moved.keep_old_names()
 
 __all__ = [
     "L1",

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import Array, to_numpy
+from .api.solving import require_solve_arguments
 from .data.vectors import as_vector
-from .driver import Solver
 from .errors import InputError
-from .fitting import Fit
+from .fit.driver import Solver
+from .fit.fitting import Fit
+from .fit.outcome import passed_coefficients
 from .methods.base import Budget
-from .outcome import passed_coefficients
 from .problem.penalties import L1, L2, AnyPenalty, Box, StandardPenalty
-from .solving import require_solve_arguments
+from .util.arrays import Array, to_numpy
 
 __all__ = ["HydraOptimizer"]
 
@@ -96,13 +96,13 @@ class HydraOptimizer(torch.optim.Optimizer):
         own = problem.coefficients(state)
         saved = {name: getattr(state, name) for name in _COUNTERS}
         saved |= {
-            "x": passed_coefficients(problem, own, self._fit.layout).dense(),
+            "x": passed_coefficients(problem, own, self._fit.extent).dense(),
             "intercept": own.intercept,
         }
         if self._fit.dual:  # the hinge loss, whose point cannot be found again from x
-            ids = problem.comm.all_gather(problem.data.example_ids)
+            ids = problem.placement.comm.all_gather(problem.data.example_ids)
             dual = np.zeros(ids.max() + 1)
-            dual[ids] = problem.comm.all_gather(to_numpy(state.x))
+            dual[ids] = problem.placement.comm.all_gather(to_numpy(state.x))
             saved |= {"dual": torch.from_numpy(dual), "centre": state.intercept}
         return certificate.objective, certificate.gap, saved
 

@@ -16,9 +16,9 @@ from forked_ranks import start_ranks, statuses, train_here
 
 import hydra_torch as ht
 from hydra_torch.commands import train
-from hydra_torch.origin import Origin
-from hydra_torch.shards.manifest import Manifest
-from hydra_torch.shards.part import Outline, write_part
+from hydra_torch.store.shards.manifest import Manifest
+from hydra_torch.store.shards.part import Outline, write_part
+from hydra_torch.tables.schema import Schema
 
 #: A block is this many columns, each with one entry in every one of `LENGTH` ranges of `STRIDE` rows.
 COLUMNS, LENGTH, STRIDE = 2**14, 2**10, 2**6
@@ -52,7 +52,7 @@ def write_shard(folder: Path, blocks: int, y: np.ndarray) -> None:
         "rows": map(rows_of, range(blocks)),
         "empty_rows": [],
     }
-    Manifest(HEIGHT, width, Origin(), True, None, [outline], write_part(folder, outline, fields)).save(folder)
+    Manifest(HEIGHT, width, Schema(), True, None, [outline], write_part(folder, outline, fields)).save(folder)
 
 
 def gap_by_scipy(x: np.ndarray, y: np.ndarray, l1: float) -> tuple[float, float]:

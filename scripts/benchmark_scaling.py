@@ -25,9 +25,9 @@ import torch.distributed as dist
 from contest.cases import CASES, CORPORA
 
 import hydra_torch as ht
-from hydra_torch.data.scans import scan_values
-from hydra_torch.fitting import Fit
+from hydra_torch.fit.fitting import Fit
 from hydra_torch.kernels.contract import Quadratic
+from hydra_torch.kernels.scans import scan_values
 
 HEART = CORPORA / "libsvm" / "heart_scale"
 
@@ -103,14 +103,14 @@ def kernels() -> None:
 
 def _kernel_times(solver: Any) -> dict[str, tuple[float, float]]:
     problem, stepper, state = solver.problem, solver.stepper, solver.state
-    matrix, columns, residual = problem.matrix, problem.columns, stepper.residual(solver.state)
+    matrix, columns, residual = problem.matrix, problem.data.columns, stepper.residual(solver.state)
     samples = stepper.sampler.draw(np.random.default_rng(0), stepper.s, stepper.tau, stepper.s // stepper.tau)
     sweep = matrix.sweeper(
         Quadratic(state.x, matrix.gradient(residual.vector), problem.weights, math.inf, problem.term)
     )
     times = best_times(
         {
-            "reading": lambda: (scan_values(columns.values), scan_values(columns.rows.view(np.float64))),
+            "reading": lambda: [scan_values(array.view(np.float64)) for array in columns.entries()],
             "gradient in storage order": lambda: matrix.gradient(residual.vector),
             "BlockHydra's pass": lambda: sweep(state.x.clone(), matrix.zeros(matrix.height), 1.0, False),
             "Hydra's rounds": lambda: [

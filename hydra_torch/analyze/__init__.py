@@ -3,7 +3,7 @@
 This is a package, so that `python -m hydra_torch.analyze` runs without replacing the function `analyze`.
 """
 
-from .analysis import Analysis
-from .measuring import analyze
+from ..planning.analysis import Analysis
+from ..planning.measuring import analyze
 
 __all__ = ["Analysis", "analyze"]

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, to_tensor
 from ..errors import InputError, PeerError
+from ..util.arrays import Array, to_tensor
 
 Reduction = Literal["sum", "max"]
 #: Call it once, to wait until an exchange is complete.

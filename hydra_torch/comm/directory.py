@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..util.arrays import Array
 from .base import Communicator
 
 

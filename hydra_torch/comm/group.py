@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..arrays import Array
 from ..errors import InputError, PeerError
+from ..util.arrays import Array
 from . import gloo
 from .base import Communicator, Pending, Reduction, as_bytes
 

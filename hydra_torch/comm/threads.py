@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..arrays import Array
 from ..errors import PeerError
+from ..util.arrays import Array
 from .base import Communicator, Pending, Reduction
 
 T = TypeVar("T")

@@ -7,14 +7,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..analyze import analyze
 from ..comm import Communicator
-from ..data.partition import PARTITIONS
 from ..errors import import_extra, require_choice, require_number
 from ..formats import add_read_flags
-from ..methods.costs import CostModel
-from ..problem.losses import LOSSES
-from ..storage import replacing
+from ..methods.hydra.costs import CostModel
+from ..placement.partition import PARTITIONS
+from ..planning.measuring import analyze
+from ..problem.losses import LOSSES, traits_of
+from ..store.files import replacing
 from . import job
 from .loading import load
 
@@ -81,7 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     theorem = parser.add_argument_group("the theorem's round count")
     theorem.add_argument("--l2", type=float, help="the L2 weight, which makes the problem strongly convex")
-    smooth = [name for name in LOSSES if name != "hinge"]
+    smooth = [name for name, loss in LOSSES.items() if traits_of(loss).smooth]
     theorem.add_argument("--loss", choices=smooth, default="square", help="default: square")
     add_read_flags(parser)
     output = parser.add_argument_group("output")

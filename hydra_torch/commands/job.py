@@ -16,7 +16,7 @@ from torch.distributed import Store
 
 from ..comm import Communicator, GroupCommunicator, Solo
 from ..errors import ConvergenceWarning, InputError, MissingExtra, PeerError, require_number
-from ..storage import check_writable
+from ..store.files import check_writable
 from ..version import __version__
 from .meeting import join_group
 from .signals import Stopped

@@ -4,13 +4,13 @@ import argparse
 import logging
 from dataclasses import asdict
 
-from ..arrays import Array
 from ..comm import Communicator
-from ..data.shard import Examples, Shard
 from ..errors import InputError
 from ..formats import ReadOptions, read_options, read_part
 from ..formats.options import Like
-from ..shards import is_shard_folder, read_shard
+from ..inputs.shard import Examples, Shard
+from ..store.shards import is_shard_folder, read_shard
+from ..util.arrays import Array
 
 
 def names_shards(args: argparse.Namespace, comm: Communicator) -> bool:
@@ -28,9 +28,9 @@ def load(
         options = read_options(args)
     if not names_shards(args, comm):
         part = read_part(args.data, comm, options, like)
-        return Examples(part.matrix, part.first_row, part.origin), part.y
+        return Examples(part.matrix, part.first_row, part.schema), part.y
     shard, y = read_shard(args.data, comm)
-    stored = asdict(shard._matrix.origin)
+    stored = asdict(shard._schema)
     with comm.together():
         for name, given in asdict(options).items():
             if given not in (getattr(ReadOptions(), name), stored.get(name)):

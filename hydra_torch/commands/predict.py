@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array, spans
 from ..comm import Communicator
-from ..data.shard import Examples
 from ..errors import InputError
 from ..formats import add_read_flags, read_chunks, read_options
-from ..model import Model, load
-from ..shards.scoring import scores_by_rows
-from ..storage import replacing
-from ..text import value_text
+from ..inputs.shard import Examples
+from ..results.model import Model, load
+from ..results.scoring import scores_by_rows
+from ..store.files import replacing
+from ..util.arrays import Array, spans
+from ..util.text import value_text
 from . import job, loading
 
 #: A rank hands its lines to rank 0 in pieces of this many bytes.

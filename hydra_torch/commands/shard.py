@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..comm import Communicator
-from ..data.partition import DEFAULT_PARTITION, PARTITIONS
 from ..errors import InputError, require_number
 from ..formats import add_read_flags, read_options
-from ..shards import is_shard_folder, write_together, write_within_budget
-from ..shards.spilling import LEAST_BUDGET
+from ..placement.partition import DEFAULT_PARTITION, PARTITIONS
+from ..store.shards import is_shard_folder, write_together, write_within_budget
+from ..store.shards.spilling import LEAST_BUDGET
 from . import job
 from .signals import unwinding_on_sigterm
 

@@ -3,9 +3,9 @@
 import argparse
 from collections.abc import Sequence
 
-from ..classes import fit_classes
 from ..comm import Communicator
-from ..fitting import Fit
+from ..fit.fitting import Fit
+from ..selection.classes import fit_classes
 from . import job
 from .loading import load_with_targets
 from .train_checkpoints import Runner

@@ -6,13 +6,13 @@ import signal
 import time
 from pathlib import Path
 
-from ..checkpoints import CheckpointFolder, Snapshot, fingerprint
 from ..comm import Communicator
-from ..driver import Solver, Watch
 from ..errors import InputError, require_number
-from ..fitting import Fit
-from ..result import Result
-from ..storage import require_shared_folder
+from ..fit.driver import Solver, Watch
+from ..fit.fitting import Fit
+from ..results.result import Result
+from ..store.checkpoints import CheckpointFolder, Snapshot, fingerprint
+from ..store.files import require_shared_folder
 from .signals import Stopped, noting_signals
 
 #: By default a checkpoint is due after this many seconds, and after this many times the last one's cost.
@@ -57,7 +57,7 @@ class Runner:
         return {"resumed_from_round": self.resumed_from_round, **costs}
 
     def run(self, fit: Fit, positive: int | None) -> Result:
-        """Solve the posed problem. Each of several classes has a subfolder, by its number `positive`."""
+        """Solve the present problem. Each of several classes has a subfolder, by its number `positive`."""
         args, comm = self.args, self.comm
         if args.checkpoint is None:
             return fit.run(progress=not args.quiet)
@@ -73,7 +73,7 @@ class Runner:
                 if solver.state.steps == saved_step or not (reason or comm.max(began >= due)[0]):
                     return
                 try:
-                    folder.save(Snapshot.of(solver, method))
+                    folder.save(Snapshot.of(solver.problem, solver.state, method))
                     saved_step, self._saves = solver.state.steps, self._saves + 1
                 except InputError as error:
                     if reason == "interrupted":
@@ -118,7 +118,8 @@ class Runner:
         snapshot = folder.newest()
         if snapshot is None:
             return None
-        fit.each(lambda solver: snapshot.restore(solver, fit.datasets[0], fit.layout.passed, method))
+        data, passed = fit.datasets[0], fit.extent.passed
+        fit.each(lambda solver: solver.restart(snapshot.state(solver.problem, data, passed, method)))
         _note("resuming from round %d, in %s", snapshot.progress.rounds, folder.good)
         self.resumed_from_round += snapshot.progress.rounds
         return snapshot.progress.steps

@@ -2,14 +2,14 @@
 
 import argparse
 
-from ..data.partition import DEFAULT_PARTITION, PARTITIONS
 from ..errors import InputError
 from ..formats import add_read_flags
 from ..kernels.backend import KERNELS
 from ..methods.base import Method
-from ..methods.block_hydra import BlockHydra
-from ..methods.hydra import Hydra
-from ..methods.step_sizes import BETA_RULES
+from ..methods.block.method import BlockHydra
+from ..methods.hydra.algorithm import Hydra
+from ..methods.hydra.step_sizes import BETA_RULES
+from ..placement.partition import DEFAULT_PARTITION, PARTITIONS
 from ..problem.losses import LOSSES
 from ..protocols import PROTOCOLS
 from .job import new_parser

@@ -4,9 +4,9 @@ import argparse
 from dataclasses import fields
 
 from ..comm import Communicator
-from ..data.generator import BlockAngular, KnownLasso
 from ..errors import InputError
-from ..result import Result
+from ..inputs.generator import BlockAngular, KnownLasso
+from ..results.result import Result
 
 _MEANINGS = {
     "columns": "for each rank",
@@ -16,7 +16,7 @@ _MEANINGS = {
     "shared_row_nonzeros": "mean nonzeros in a shared row, for each rank",
     "support": "nonzeros in the solution",
 }
-#: Any other value of these flags would pose a problem whose optimum is not known.
+#: Any other value of these flags would give a problem whose optimum is not known.
 _FIXED = {
     "loss": "square",
     "l1": None,

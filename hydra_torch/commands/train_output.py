@@ -7,8 +7,8 @@ from dataclasses import asdict
 from typing import Any
 
 from ..comm import Communicator
-from ..result import Result
-from ..storage import replacing
+from ..results.result import Result
+from ..store.files import replacing
 from .train_penalty import describe_choice
 
 _REPORTED = (

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..classes import positives
 from ..errors import InputError, require_number
-from ..fitting import Fit
-from ..folds import Folds, cross_validate
+from ..fit.fitting import Fit
+from ..fit.progress import counting
+from ..problem.losses import LOSSES, traits_of
 from ..problem.penalties import L1, L2, StandardPenalty
-from ..progress import counting
-from ..strengths import Family, grid, top_strength
+from ..selection.classes import each_class, positives
+from ..selection.folds import Folds
+from ..selection.strengths import Family, grid, top_strength
+from ..selection.validation import loss_curve
 
 #: The grid of --cv has this many points for each factor of ten.
 _PER_DECADE = 10
@@ -22,7 +24,7 @@ _PER_DECADE = 10
 def _chooses_l2(args: argparse.Namespace) -> bool:
     """--cv chooses the L1 weight, unless that is given or the loss takes none."""
     return args.cv is not None and (
-        args.l1 is not None or args.l1_fraction is not None or args.loss == "hinge"
+        args.l1 is not None or args.l1_fraction is not None or not traits_of(LOSSES[args.loss]).smooth
     )
 
 
@@ -41,14 +43,14 @@ def first_penalty(args: argparse.Namespace) -> StandardPenalty:
 
 def settle_penalty(args: argparse.Namespace, fit: Fit) -> dict[str, Any]:
     """Collective. Give the fit its final penalty, and return what the report says of it."""
-    classes = fit.layout.classes
+    classes = fit.extent.classes
     if classes is not None and len(classes) > 2 and classes.dtype.kind == "f" and (classes % 1).any():
         raise InputError(
             f"the targets have {len(classes)} values, not all whole numbers: use --loss square for regression"
         )
     report: dict[str, Any] = {"l1": args.l1 or 0.0, "l2": args.l2}
     if args.l1_fraction is not None:
-        if args.loss == "hinge":
+        if not traits_of(LOSSES[args.loss]).smooth:
             raise InputError("--l1-fraction gives an L1 weight, and the hinge loss takes none")
         report["l1"] = args.l1_fraction * _top(fit, Family(L1(1.0)))[0]
     if args.cv is not None:
@@ -60,12 +62,7 @@ def settle_penalty(args: argparse.Namespace, fit: Fit) -> dict[str, Any]:
 
 def _top(fit: Fit, family: Family) -> tuple[float, float]:
     """With several classes, the strength that is enough for all."""
-    tops = []
-    for positive in positives(fit):
-        if len(positives(fit)) > 1:
-            fit.pose(positive)
-        tops.append(top_strength(fit, family))
-    return max(tops)
+    return max(top_strength(fit, family) for _ in each_class(fit))
 
 
 def _cross_validated(args: argparse.Namespace, fit: Fit, l1: float) -> dict[str, Any]:
@@ -76,12 +73,11 @@ def _cross_validated(args: argparse.Namespace, fit: Fit, l1: float) -> dict[str,
     strengths = grid(top, ratio, 1 + round(-_PER_DECADE * np.log10(ratio)))
     fits = len(strengths) * folds.count * len(positives(fit))
     with counting(not args.quiet and fit.team.processes.rank == 0, fits) as tick:
-        cv = cross_validate(fit, family, strengths, folds, tick, positives(fit))
+        cv = loss_curve(fit, family, strengths, folds, tick)
     if cv.best_index == len(strengths) - 1:
         logging.getLogger("hydra_torch").warning(
             "the weakest --%s tried was the best: a smaller may be better", name
         )
-    fit.pose()
     curve = {"strengths": strengths, "mean": cv.mean, "standard_error": cv.standard_error}
     details = {"folds": folds.count, "chosen": name, "best_index": cv.best_index}
     return {name: float(strengths[cv.best_index]), "cv": details | {k: v.tolist() for k, v in curve.items()}}

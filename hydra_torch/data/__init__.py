@@ -1,1 +1,1 @@
-"""From what the user passed to the part of it that each rank holds."""
+"""Checking matrices and vectors."""

@@ -8,14 +8,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..arrays import Array, to_numpy, writable_view
 from ..errors import InputError
 from ..kernels.columns import INT32_MAX, Columns
 from ..kernels.workers import Workers, even_cuts
-from ..memory import require_memory
-from ..origin import Origin, origin_of
-from .frames import frame_values, is_frame
-from .scans import scan_rows, scan_values
+from ..util.arrays import Array, to_numpy, writable_view
+from ..util.memory import require_memory
 
 #: Squares and their sums must stay far from overflow.
 LARGEST_VALUE = 1e100
@@ -29,7 +26,6 @@ class Checked:
     by_rows: bool
     #: The sum of the squares of all entries.
     squares: float = 0.0
-    origin: Origin = field(default_factory=Origin)
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
 
     @property
@@ -45,18 +41,12 @@ class Checked:
 
     def operator(self) -> Any:
         """The matrix as a SciPy or NumPy array, with no copy."""
-        stored = self.stored
-        matrix = (
-            stored.values.reshape(stored.width, stored.height).T if stored.rows is None else stored.scipy()
-        )
+        matrix = self.stored.operator()
         return matrix.T if self.by_rows else matrix
 
 
 def check_matrix(A: Any, workers: Workers | None = None) -> Checked:
-    origin, device = origin_of(A), A.device if isinstance(A, Tensor) else torch.device("cpu")
-    if is_frame(A):
-        A, names = frame_values(A)
-        origin = Origin(names=names)
+    device = A.device if isinstance(A, Tensor) else torch.device("cpu")
     if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
         raise InputError("A has masked entries: fill them in, or drop their rows")
     if sp.issparse(A) or (isinstance(A, Tensor) and A.layout != torch.strided):
@@ -64,7 +54,7 @@ def check_matrix(A: Any, workers: Workers | None = None) -> Checked:
         stored, by_rows = _from_tensor(A) if isinstance(A, Tensor) else _from_scipy(A)
     else:
         stored, by_rows = _from_dense(A)
-    return replace(_cleaned(stored, by_rows, workers or Workers()), origin=origin, device=device)
+    return replace(_cleaned(stored, by_rows, workers or Workers()), device=device)
 
 
 def check_columns(starts: Array, rows: Array, values: Array, height: int) -> Checked:
@@ -175,41 +165,31 @@ def _cleaned(stored: Columns, by_rows: bool, workers: Workers) -> Checked:
     parts = workers.parts(stored.nnz)
     cuts = even_cuts(stored.starts, parts) if parts > 1 else [0, stored.width]
 
-    def scan(part: int) -> tuple[float, int, int, int]:
-        starts = stored.starts[cuts[part] : cuts[part + 1] + 1]
-        structure = (-1, 0) if stored.rows is None else scan_rows(starts, stored.rows)
-        return *scan_values(stored.values[starts[0] : starts[-1]]), *structure
-
-    squares, zeros, highest, descents = zip(*workers.map(scan, parts), strict=True)
+    scans = workers.map(lambda part: stored.scan(slice(cuts[part], cuts[part + 1])), parts)
+    squares, zeros, highest, descents = zip(*scans, strict=True)
     if max(highest) >= stored.height:
         _check_range(stored.row_indices(), stored.height, "column" if by_rows else "row")
     if not sum(squares) <= LARGEST_VALUE**2:
         _check_values(stored, by_rows)
-    if stored.rows is None:
+    if stored.is_dense:
         if 2 * sum(zeros) > stored.nnz:
-            stored = Columns.of(sp.csr_array(stored.values.reshape(stored.width, stored.height)))
+            stored = Columns.of(sp.csr_array(stored.operator().T))
     elif any(descents) or any(zeros):
         # SciPy widens the indices of a matrix with over 2³¹ entries, and then copies them too.
-        each = stored.values.itemsize + (4 if stored.nnz <= INT32_MAX else 16)
+        each = stored.dtype.itemsize + (4 if stored.nnz <= INT32_MAX else 16)
         require_memory(each * stored.nnz, "a copy of A without its stored zeros and unsorted indices")
-        matrix = stored.scipy().copy()
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        return _cleaned(Columns.of(matrix), by_rows, workers)
+        return _cleaned(stored.canonical(), by_rows, workers)
     elif stored.nnz == stored.height * stored.width:
-        stored = replace(stored, rows=None)
+        stored = stored.on_rows(None, stored.height)
     return Checked(stored, by_rows, sum(squares))
 
 
 def _check_values(stored: Columns, by_rows: bool) -> None:
-    bad = ~(np.abs(stored.values, dtype=np.float64) <= LARGEST_VALUE)
-    if not bad.any():
+    bad = stored.first_beyond(LARGEST_VALUE)
+    if bad is None:
         return
-    entry = int(bad.argmax())
-    major = int(np.searchsorted(stored.starts, entry, "right")) - 1
-    minor = entry - stored.starts[major] if stored.rows is None else stored.rows[entry]
+    minor, major, value = bad
     row, column = (major, minor) if by_rows else (minor, major)
-    value = stored.values[entry]
     remedy = (
         f"values must be at most {LARGEST_VALUE:g}, so rescale it"
         if np.isfinite(value)

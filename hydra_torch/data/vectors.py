@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, to_numpy
 from ..comm import Communicator
 from ..errors import InputError
+from ..util.arrays import Array, to_numpy
 from .matrices import LARGEST_VALUE, describe
 
 

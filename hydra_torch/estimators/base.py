@@ -12,13 +12,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..arrays import Array
-from ..data.dataset import Dataset
 from ..data.vectors import as_weights
 from ..errors import ConvergenceWarning, InputError, require_number
-from ..fitting import Fit
+from ..fit.fitting import Fit
 from ..problem.penalties import L1, L2, Box, StandardPenalty
-from ..result import Record, Result
+from ..results.result import Record, Result
+from ..util.arrays import Array
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 #: Below this many entries the dual saves no time. In the primal a weight acts just as repeating a row does.
@@ -116,10 +115,10 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
 
-def only_rows(rows: Array, height: int) -> Any:
-    """A fold's training rows, as the `reweigh` of `Fit.pose`."""
-    return partial(_times, np.bincount(np.arange(height)[rows], minlength=height))
+def training_rows(splits: list[tuple[Array, Array]], height: int) -> list[Any]:
+    """scikit-learn's splits, as the `training` of `cross_validate`."""
+    return [partial(_times, train, height) for train, _ in splits]
 
 
-def _times(factors: Array, data: Dataset) -> Array:
-    return np.asarray(data.weights * factors[data.example_ids])
+def _times(train: Array, height: int, rows: Array) -> Array:
+    return np.bincount(np.arange(height)[train], minlength=height)[rows]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,15 +12,14 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from ..arrays import Array
-from ..classes import positives
-from ..data.dataset import Dataset
 from ..errors import InputError, require_choice, require_number
-from ..fitting import Fit
+from ..placement.dataset import Dataset
 from ..problem.penalties import StandardPenalty
-from ..result import Result
-from ..strengths import checked_strengths
-from .base import Linear, only_rows
+from ..selection.classes import each_class
+from ..selection.strengths import checked_strengths, walk
+from ..selection.validation import cross_validate
+from ..util.arrays import Array
+from .base import Linear, training_rows
 
 
 def _inverse(C: Any) -> float:
@@ -67,12 +65,7 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
         """With several classes, `reweigh(positive, data)` gives the weights in one class's problem."""
         starts = self._warm_starts(1 if len(self.classes_) == 2 else len(self.classes_))
         fit = self._load(X, codes, weights, many_classes=True, x0=starts[0], **problem)
-        results = []
-        for positive, x0 in zip(positives(fit), starts, strict=True):
-            if len(starts) > 1:
-                fit.pose(positive, reweigh and partial(reweigh, positive), x0)
-            results.append(self._run(fit))
-        self._keep(results)
+        self._keep([self._run(fit) for _ in each_class(fit, reweigh if len(starts) > 1 else None, starts)])
         return self
 
 
@@ -98,7 +91,7 @@ class LinearSVC(_Classifier):
 
         def reweigh(positive: int, data: Dataset) -> Array:
             """As in LIBLINEAR, a class's weight counts only in its own problem."""
-            return np.where(data.y == positive, by_class[positive], 1.0) * data.weights
+            return np.where(data.targets.y == positive, by_class[positive], 1.0) * data.targets.weights
 
         several = len(by_class) > 2
         self._fit_classes(X, codes, weights if several else weights * by_class[codes], reweigh, **problem)
@@ -181,28 +174,23 @@ class LogisticRegressionCV(_Logistic):
         scorer, trial = check_scoring(LogisticRegression(), self.scoring), LogisticRegression()
         trial.classes_ = self.classes_
         scores, order = np.zeros((len(splits), len(ratios), len(Cs))), np.argsort(Cs)
-        for fold, (train, test) in enumerate(splits):
-            held_out, weighted = (X[test], y[test]), {"sample_weight": weights[test]}
-            for line, row in enumerate(penalties):
-                paths = self._paths(fit, only_rows(train, len(y)), [row[point] for point in order])
-                for point in order:
-                    trial._keep([path.pop(0) for path in paths])
-                    scores[fold, line, point] = scorer(
-                        trial, *held_out, **({} if sample_weight is None else weighted)
-                    )
+        training, grids = (
+            training_rows(splits, len(y)),
+            [[row[point] for point in order] for row in penalties],
+        )
+        for fold, line, paths in cross_validate(
+            fit, training, lambda _: grids, self._run, lambda *at: at[-1]
+        ):
+            test = splits[fold][1]
+            held_out, weighted = (
+                (X[test], y[test]),
+                {} if sample_weight is None else {"sample_weight": weights[test]},
+            )
+            for point, *results in zip(order, *paths, strict=True):
+                trial._keep(results)
+                scores[fold, line, point] = scorer(trial, *held_out, **weighted)
         line, point = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, np.array(ratios), scores
         self.C_, self.l1_ratio_ = float(Cs[point]), ratios[line]
-        self._keep([path[0] for path in self._paths(fit, None, [penalties[line][point]])])
+        self._keep([next(walk(fit, [penalties[line][point]], self._run)) for _ in each_class(fit)])
         return self
-
-    def _paths(self, fit: Fit, reweigh: Any, penalties: list[StandardPenalty]) -> list[list[Result]]:
-        """One for each class."""
-        paths: list[list[Result]] = []
-        for positive in positives(fit):
-            fit.pose(positive, reweigh)
-            paths.append([])
-            for penalty in penalties:
-                fit.set_penalty(penalty)
-                paths[-1].append(self._run(fit))
-        return paths

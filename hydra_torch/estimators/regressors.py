@@ -1,18 +1,20 @@
 """Penalised least squares."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.model_selection import check_cv
 
-from ..arrays import Array
 from ..errors import InputError, require_number
-from ..fitting import Fit
-from ..result import Result
-from ..strengths import Family, checked_strengths, grid, top_strength
-from .base import Linear, only_rows
+from ..fit.fitting import Fit
+from ..results.result import Result
+from ..selection.strengths import Family, checked_strengths, grid, top_strength
+from ..selection.validation import cross_validate
+from ..util.arrays import Array
+from .base import Linear, training_rows
 
 
 class _Regressor(RegressorMixin, Linear):  # type: ignore[misc]
@@ -119,35 +121,47 @@ class LassoCV(_Regressor):
             alphas = np.array([grid(*top_strength(fit, f), given, self.eps) / total for f in families])
         else:
             alphas = np.tile(np.sort(given)[::-1], (len(ratios), 1))
-        errors = np.zeros((*alphas.shape, len(splits)))
-        for fold, (train, test) in enumerate(splits):
-            if not (weights[train].any() and weights[test].any()):
-                raise InputError(f"the sample weights of fold {fold} are all zero, in training or in testing")
-            for line, family in enumerate(families):
-                fit.pose(reweigh=only_rows(train, len(y)))
-                strengths = alphas[line] * weights[train].sum()
-                errors[line, :, fold] = self._errors(fit, family, strengths, X[test], y[test], weights[test])
+        errors = self._errors(fit, families, alphas, splits, X, y, weights)
         line, point = np.unravel_index(errors.mean(axis=2).argmin(), alphas.shape)
         self.alpha_ = float(alphas[line, point])
         self.alphas_ = alphas if len(ratios) > 1 and isinstance(given, int) else alphas[0]
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
         if hasattr(self, "l1_ratio"):
             self.l1_ratio_ = ratios[line]
-        fit.pose()
         fit.set_penalty(families[line].at(self.alpha_ * total))
         self._keep_targets([self._run(fit)], y, total)
         return self
 
     def _errors(
-        self, fit: Fit, family: Family, strengths: Array, X: Any, y: Array, weights: Array
-    ) -> list[Any]:
-        errors = []
-        for strength in strengths:
-            fit.set_penalty(family.at(strength))
-            result = self._run(fit)
-            errors.append(
-                np.average((X @ result.x.cpu().numpy() + result.intercept - y) ** 2, weights=weights)
-            )
+        self,
+        fit: Fit,
+        families: list[Family],
+        alphas: Array,
+        splits: list[Any],
+        X: Any,
+        y: Array,
+        weights: Array,
+    ) -> Array:
+        """The mean squared error by L1 ratio, alpha and fold."""
+        for fold, (train, test) in enumerate(splits):
+            if not (weights[train].any() and weights[test].any()):
+                raise InputError(f"the sample weights of fold {fold} are all zero, in training or in testing")
+
+        def grids(fold: int) -> list[list[Any]]:
+            strengths = alphas * weights[splits[fold][0]].sum()
+            return [list(map(family.at, line)) for family, line in zip(families, strengths, strict=True)]
+
+        @lru_cache(1)
+        def held_out(fold: int) -> list[Any]:
+            return [values[splits[fold][1]] for values in (X, y, weights)]
+
+        def error(fold: int, positive: int, point: int, result: Result) -> Any:
+            X, y, weights = held_out(fold)
+            return np.average((X @ result.x.cpu().numpy() + result.intercept - y) ** 2, weights=weights)
+
+        errors = np.zeros((*alphas.shape, len(splits)))
+        for fold, line, found in cross_validate(fit, training_rows(splits, len(y)), grids, self._run, error):
+            errors[line, :, fold] = found[0]
         return errors
 
 

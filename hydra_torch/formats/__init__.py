@@ -1,11 +1,11 @@
 """Reading data files. docs/formats.md describes the formats and their limits."""
 
 from .options import ReadOptions, add_read_flags, read_options
-from .reading import Chunk, Part, read, read_chunks, read_part
+from .reading import Chunk, RankRows, read, read_chunks, read_part
 
 __all__ = [
     "Chunk",
-    "Part",
+    "RankRows",
     "ReadOptions",
     "add_read_flags",
     "read",

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..origin import Origin
+from ..tables.schema import Schema
+from ..util.arrays import Array
+from .files import DataFile
 from .limits import check_memory
 from .options import Like, ReadOptions
-from .source import Source
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Share:
         return total * self.rank // self.ranks, total * (self.rank + 1) // self.ranks
 
     def ranges(
-        self, sources: list[Source], length: Callable[[Source], int], cut_freely: bool = False
-    ) -> Iterator[tuple[Source, int, int | None]]:
+        self, sources: list[DataFile], length: Callable[[DataFile], int], cut_freely: bool = False
+    ) -> Iterator[tuple[DataFile, int, int | None]]:
         """This rank's range of each file, in the units of `length`. An end of None is the file's end.
 
         The files are laid end to end and divided by size. Where there are enough to go round, a file
@@ -66,9 +66,9 @@ class Reader(ABC):
 
     #: Whether blocks number their columns as the file does, so that base and width are still open.
     numbered = False
-    origin = Origin()
+    schema = Schema()
 
-    def __init__(self, sources: list[Source], options: ReadOptions, like: Like | None) -> None:
+    def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
         self.sources, self.options, self.like = sources, options, like
         #: The file of targets, if they are not among the data.
         self.target_file = options.target

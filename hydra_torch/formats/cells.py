@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import import_extra
+from ..tables.schema import NotANumber
+from ..util.arrays import Array
 from .blocks import Block
-from .columns import Columns
-from .source import shown
+from .files import shown
+from .header import ChosenColumns
 from .spelling import bare, label_fault, number_fault
 
 pa = import_extra("pyarrow", "tables")
@@ -31,7 +32,7 @@ def is_text(kind: Any) -> bool:
 
 @dataclass(frozen=True)
 class Converter:
-    columns: Columns
+    columns: ChosenColumns
     text_target: bool
     decimal: str = "."
     #: The marks that may group thousands.
@@ -50,10 +51,11 @@ class Converter:
             values = self._numbers(pa.concat_arrays(features)).reshape(len(names), rows)
         else:
             values = np.stack([self._numbers(array) for array in features])
-        matrix = np.ascontiguousarray(values.T, self.dtype)
-        if not (finite := np.isfinite(matrix)).all():
-            row, column = divmod(int(finite.argmin()), len(names))
-            raise BadCell(row, names[column], self._fault(arrays[column][row], names[column]))
+        try:
+            matrix = np.ascontiguousarray(self.columns.schema().encode(values, self.dtype))
+        except NotANumber as bad:
+            name = names[bad.column]
+            raise BadCell(bad.row, name, self._fault(arrays[bad.column][bad.row], name)) from None
         return Block(matrix, None if target is None else self.targets(arrays[-1], target))
 
     def targets(self, array: Any, name: str) -> Array:

@@ -8,23 +8,23 @@ from itertools import islice
 from typing import Any
 
 from ..errors import InputError, import_extra
-from ..origin import Origin
+from ..tables.schema import Schema
 from .blocks import Block, Reader, Share
 from .cells import BadCell, Converter, pa, pc
-from .columns import Names, choose_columns
+from .files import DataFile, shown
+from .header import Names, choose_columns
 from .layout import Layout, find_layout
 from .lines import Fault, parsed_blocks, text_ranges
 from .options import Like, ReadOptions
-from .source import Source, shown
 from .spelling import NOT_UTF8, are_labels, decimal_mark, group_marks, is_missing, is_undecoded
 
 csv = import_extra("pyarrow.csv", "tables")
 
 
 class Delimited(Reader):
-    def __init__(self, sources: list[Source], options: ReadOptions, like: Like | None) -> None:
+    def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
         super().__init__(sources, options, like)
-        known = Origin() if like is None else like.origin
+        known = Schema() if like is None else like.origin
         self.hints = [name for name in (options.target, known.target, *(known.names or ())) if name]
         for source in sources:
             if (layout := find_layout(source, options, self.hints)) and layout.sample:
@@ -48,7 +48,7 @@ class Delimited(Reader):
         groups = group_marks(used, decimal, stated=options.decimal is not None)
         self.converter = Converter(columns, are_labels(targets), decimal, groups)
         # Numbers in place of names would match the wrong columns of a file that lacks the target.
-        self.origin = columns.origin() if layout.has_header else Origin()
+        self.schema = columns.schema() if layout.has_header else Schema()
         self.target_file = options.target if columns.target is None else None
 
     def empty(self) -> Block:

@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 
 from ..errors import InputError
 from .blocks import Reader
+from .files import DataFile, Pipe, find_sources
 from .options import Like, ReadOptions
-from .source import Pipe, Source, find_sources
 
 #: Imported when used, since some need an extra.
 _READERS = {
@@ -49,7 +49,7 @@ def open_reader(path: str, options: ReadOptions, like: Like | None, ranks: int =
         yield reader_for(kind)(sources, options, like)
 
 
-def usable_sources(path: str, encoding: str | None, stack: ExitStack, ranks: int = 1) -> list[Source]:
+def usable_sources(path: str, encoding: str | None, stack: ExitStack, ranks: int = 1) -> list[DataFile]:
     """The files behind a path, from the first that has any content."""
     sources = find_sources(path, encoding, stack)
     if sources and isinstance(pipe := sources[0], Pipe):
@@ -70,7 +70,7 @@ def reader_for(kind: str) -> type[Reader]:
     return reader
 
 
-def format_of(source: Source, options: ReadOptions) -> str:
+def format_of(source: DataFile, options: ReadOptions) -> str:
     head = source.head(512)
     if kind := next((kind for magic, kind in _BINARY.items() if head.startswith(magic)), None):
         return kind

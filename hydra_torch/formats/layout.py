@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..errors import InputError
-from .columns import folded
+from .files import DataFile, shown
+from .header import folded
 from .lines import first_lines
 from .options import ReadOptions
-from .source import Source, shown
 from .spelling import NOT_UTF8, bare, is_number, is_undecoded
 
 _SAMPLE_LINES = 300
@@ -83,7 +83,7 @@ class Layout:
     sample: list[list[str]]
 
 
-def find_layout(source: Source, options: ReadOptions, hints: Iterable[str]) -> Layout | None:
+def find_layout(source: DataFile, options: ReadOptions, hints: Iterable[str]) -> Layout | None:
     """None if the file has no rows. `hints` are names that the header is expected to hold."""
     lines = list(first_lines(source, _SAMPLE_LINES + (options.header or 0)))
     declared = re.fullmatch(rb'"?sep=([\t ,;|:])"?\s*', lines[0]) if lines else None

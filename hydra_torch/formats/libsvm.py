@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..util.arrays import Array
 from . import libsvm_kernel
 from .blocks import Block, Reader, Share
+from .files import LONE_RETURN, DataFile, shown
 from .limits import MAX_INDEX
 from .lines import Fault, count_bytes, parsed_blocks, text_ranges
 from .options import Like, ReadOptions
-from .source import LONE_RETURN, Source, shown
 
 _TOKEN = re.compile(rb"[^ \t\r\n#]*")
 _FIRST_TOKEN = re.compile(rb"^[ \t\r]*([^ \t\r\n#]+)", re.MULTILINE)
@@ -22,7 +22,7 @@ _FIRST_TOKEN = re.compile(rb"^[ \t\r]*([^ \t\r\n#]+)", re.MULTILINE)
 class Libsvm(Reader):
     numbered = True
 
-    def __init__(self, sources: list[Source], options: ReadOptions, like: Like | None) -> None:
+    def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
         super().__init__(sources, options, like)
         first = _FIRST_TOKEN.search(sources[0].text_head)
         may_lack_labels = like is not None or options.target is not None

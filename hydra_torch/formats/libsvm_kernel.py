@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..kernels.jit import helper, kernel
+from ..util.arrays import Array
 from .limits import MAX_INDEX
 
 FINE, BAD_LABEL, BAD_INDEX, BAD_VALUE, UNEXPECTED_LABEL = range(5)

@@ -1,7 +1,7 @@
 """How much a file may claim. docs/formats.md states these limits."""
 
 from ..errors import InputError
-from ..memory import require_memory
+from ..util.memory import require_memory
 
 MAX_LINE_BYTES = 256 << 20
 MAX_LABEL_CHARACTERS = 256

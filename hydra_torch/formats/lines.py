@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from . import limits
 from .blocks import Block, Share
-from .source import HEAD_BYTES, Source
+from .files import HEAD_BYTES, DataFile
 
 T = TypeVar("T")
 #: Whether some lines end inside a quoted cell, so that their last row goes on.
@@ -29,12 +29,12 @@ class Fault(Exception):
         self.position = int(position)
 
 
-def text_ranges(sources: list[Source], share: Share) -> Iterator[tuple[Source, int, int | None]]:
+def text_ranges(sources: list[DataFile], share: Share) -> Iterator[tuple[DataFile, int, int | None]]:
     return share.ranges(sources, _text_length, cut_freely=True)
 
 
 def parsed_blocks(
-    source: Source,
+    source: DataFile,
     begin: int,
     end: int | None,
     size: int,
@@ -72,7 +72,7 @@ def parsed_blocks(
             at, lines = at + len(text), lines + count_bytes(text, "\n")
 
 
-def first_lines(source: Source, count: int) -> Iterator[bytes]:
+def first_lines(source: DataFile, count: int) -> Iterator[bytes]:
     """Up to `count` lines for a look at the file; fewer if they are very long."""
     with source.text(peeking=True) as stream:
         total = 0
@@ -92,7 +92,7 @@ def count_bytes(text: bytes, mark: str) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(mark)))
 
 
-def _text_length(source: Source) -> int:
+def _text_length(source: DataFile) -> int:
     if source.is_plain:
         return source.size
     with source.text() as stream:
@@ -141,7 +141,7 @@ def _too_long() -> str:
     return f"the line is longer than the limit of {limits.MAX_LINE_BYTES:,} bytes"
 
 
-def _place(source: Source, base: int, line: int) -> str:
+def _place(source: DataFile, base: int, line: int) -> str:
     if base > _COUNT_LINES_WITHIN:
         return f"line {line} counting from byte {base}"
     if base:

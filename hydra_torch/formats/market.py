@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import InputError
+from ..util.arrays import Array
+from .files import HEAD_BYTES, DataFile, shown
 from .lines import Fault, first_lines, parsed_blocks
 from .matrices import Declared, Entries, MatrixReader, rows_of_entries
-from .source import HEAD_BYTES, Source, shown
 
 _BANNER = re.compile(
     rb"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|unsigned-integer|pattern)"
@@ -40,15 +40,15 @@ class _Header:
 
 
 class MatrixMarket(MatrixReader):
-    def declared(self, source: Source) -> Declared:
+    def declared(self, source: DataFile) -> Declared:
         return _header(source).shape
 
-    def rows(self, source: Source, begin: int, end: int, size: int) -> Iterator[Any]:
+    def rows(self, source: DataFile, begin: int, end: int, size: int) -> Iterator[Any]:
         header = _header(source)
         return rows_of_entries(_entries(source, header), header.shape, begin, end, size)
 
 
-def _header(source: Source) -> _Header:
+def _header(source: DataFile) -> _Header:
     banner, start = None, 0
     for number, line in enumerate(first_lines(source, 100_000), 1):
         start += len(line)
@@ -79,7 +79,7 @@ def _header(source: Source) -> _Header:
     raise InputError(f"{source.name} is cut short: it has no line of sizes")
 
 
-def _entries(source: Source, header: _Header) -> Iterator[Entries]:
+def _entries(source: DataFile, header: _Header) -> Iterator[Entries]:
     seen, sides = 0, set[int]()
     for table in parsed_blocks(source, 0, None, HEAD_BYTES, partial(_parse, header), start=header.start):
         first, seen = seen, seen + len(table)

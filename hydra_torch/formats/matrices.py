@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
 from ..errors import InputError
+from ..util.arrays import Array
 from .blocks import Block, Reader, Share
+from .files import DataFile
 from .limits import check_extent, check_memory
 from .options import Like, ReadOptions
-from .source import Source
 
 #: Row numbers and column numbers, both from 0, and values.
 Entries = tuple[Array, Array, Array]
@@ -39,7 +39,7 @@ class Declared:
 
 
 class MatrixReader(Reader):
-    def __init__(self, sources: list[Source], options: ReadOptions, like: Like | None) -> None:
+    def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
         super().__init__(sources, options, like)
         self.first = self._checked(sources[0])
         if like is not None and self.first.columns != like.width:
@@ -48,11 +48,11 @@ class MatrixReader(Reader):
             )
 
     @abstractmethod
-    def declared(self, source: Source) -> Declared:
+    def declared(self, source: DataFile) -> Declared:
         """The header's claims. Nothing may be allocated on their word alone."""
 
     @abstractmethod
-    def rows(self, source: Source, begin: int, end: int, size: int) -> Iterator[Any]:
+    def rows(self, source: DataFile, begin: int, end: int, size: int) -> Iterator[Any]:
         """Rows begin to end - 1, as arrays or sorted CSR matrices of about `size` bytes."""
 
     def empty(self) -> Block:
@@ -75,7 +75,7 @@ class MatrixReader(Reader):
                 row += matrix.shape[0]
                 yield Block(matrix)
 
-    def _checked(self, source: Source) -> Declared:
+    def _checked(self, source: DataFile) -> Declared:
         shape = self.declared(source)
         check_extent(source.name, "columns", shape.columns, shape.stored)
         check_extent(source.name, "rows", shape.rows, shape.stored)
@@ -87,7 +87,7 @@ def _described(shape: Declared) -> str:
     return f"{kind} {np.dtype(shape.dtype)} with {shape.columns} columns"
 
 
-def _check_finite(source: Source, first_row: int, matrix: Any) -> None:
+def _check_finite(source: DataFile, first_row: int, matrix: Any) -> None:
     if np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
         return
     entries = sparse.coo_array(matrix)

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from ..arrays import Array
 from ..errors import InputError
-from .columns import listed
+from ..util.arrays import Array
+from .files import HEAD_BYTES, DataFile, shown
+from .header import listed
 from .matrices import Declared, Entries, MatrixReader, row_cuts, rows_of_entries
-from .source import HEAD_BYTES, Source, shown
 
 _BATCH = 1 << 16
 
@@ -63,7 +63,7 @@ class StoredArray:
 
 
 @contextmanager
-def stored_arrays(source: Source) -> Iterator[dict[str, StoredArray]]:
+def stored_arrays(source: DataFile) -> Iterator[dict[str, StoredArray]]:
     """The arrays of an .npz by name, or that of an .npy."""
     with source.random_access() as stream, ExitStack() as stack:
         length = stream.seek(0, 2)
@@ -93,11 +93,11 @@ def stored_arrays(source: Source) -> Iterator[dict[str, StoredArray]]:
 
 
 class NumpyFile(MatrixReader):
-    def declared(self, source: Source) -> Declared:
+    def declared(self, source: DataFile) -> Declared:
         with stored_arrays(source) as arrays:
             return _declared(source.name, arrays)
 
-    def rows(self, source: Source, begin: int, end: int, size: int) -> Iterator[Any]:
+    def rows(self, source: DataFile, begin: int, end: int, size: int) -> Iterator[Any]:
         with stored_arrays(source) as arrays:
             shape = _declared(source.name, arrays)
             if shape.entries is None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Literal, Protocol
 
 from ..errors import InputError
-from ..origin import Origin
+from ..tables.schema import Schema
 
 PathLike = str | os.PathLike[str]
 
@@ -16,7 +16,7 @@ class Like(Protocol):
     """What a reader needs to know of a model."""
 
     @property
-    def origin(self) -> Origin: ...
+    def origin(self) -> Schema: ...
 
     @property
     def width(self) -> int: ...

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import InputError, import_extra
+from ..util.arrays import Array
 from .blocks import Block, Reader, Share
 from .cells import BadCell, Converter, is_text, pa
-from .columns import Columns, Names, choose_columns
+from .files import DataFile, shown
+from .header import ChosenColumns, Names, choose_columns
 from .limits import check_memory
 from .options import Like, ReadOptions
-from .source import Source, shown
 
 parquet = import_extra("pyarrow.parquet", "tables")
 
 
 class Parquet(Reader):
-    def __init__(self, sources: list[Source], options: ReadOptions, like: Like | None) -> None:
+    def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
         super().__init__(sources, options, like)
         with _opened(sources[0]) as file:
             schema = file.schema_arrow
@@ -29,7 +29,7 @@ class Parquet(Reader):
         single = all(kind == pa.float32() for kind in kinds[: len(columns.features)])
         text_target = columns.target is not None and is_text(kinds[-1])
         self.converter = Converter(columns, text_target, dtype=np.float32 if single else np.float64)
-        self.origin = columns.origin()
+        self.schema = columns.schema()
         self.target_file = options.target if columns.target is None else None
 
     def empty(self) -> Block:
@@ -50,12 +50,12 @@ class Parquet(Reader):
                         raise InputError(f"{source.name}, row {row + bad.row + 1}, {bad}") from None
 
     def _batches(
-        self, source: Source, file: Any, begin: int, end: int, batch_rows: int
+        self, source: DataFile, file: Any, begin: int, end: int, batch_rows: int
     ) -> Iterator[tuple[int, list[Any]]]:
         schema = file.schema_arrow
         fields = [schema.field(i) for i in self.converter.columns.places(Names(source.name, schema.names))]
         names, kinds = [field.name for field in fields], [_kind(source, field) for field in fields]
-        if self.converter.dtype == np.float32 and set(kinds[: len(self.origin.names or ())]) != {
+        if self.converter.dtype == np.float32 and set(kinds[: len(self.schema.names or ())]) != {
             pa.float32()
         }:
             raise InputError(f"{source.name} has columns that are not float32, unlike the first file")
@@ -76,7 +76,7 @@ class Parquet(Reader):
 
 
 @contextmanager
-def _opened(source: Source) -> Iterator[Any]:
+def _opened(source: DataFile) -> Iterator[Any]:
     with source.random_access() as stream:
         try:
             file = parquet.ParquetFile(
@@ -95,7 +95,7 @@ def _opened(source: Source) -> Iterator[Any]:
             ) from error
 
 
-def _count_rows(source: Source) -> int:
+def _count_rows(source: DataFile) -> int:
     with _opened(source) as file:
         return int(file.metadata.num_rows)
 
@@ -106,7 +106,7 @@ def _decoded(array: Any) -> Any:
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
 
-def _kind(source: Source, field: Any) -> Any:
+def _kind(source: DataFile, field: Any) -> Any:
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal, is_text)
     if not any(test(kind) for test in tests):
@@ -117,7 +117,7 @@ def _kind(source: Source, field: Any) -> Any:
     return kind
 
 
-def only_column(source: Source) -> Array:
+def only_column(source: DataFile) -> Array:
     """The targets in a file of one column."""
     with _opened(source) as file:
         index = _index_columns(file.schema_arrow)
@@ -125,7 +125,7 @@ def only_column(source: Source) -> Array:
         if len(fields) != 1:
             raise InputError(f"{source.name} has {len(fields)} columns, but targets are one column")
         name = fields[0].name
-        converter = Converter(Columns((), name, None, None), is_text(_kind(source, fields[0])))
+        converter = Converter(ChosenColumns((), name, None, None), is_text(_kind(source, fields[0])))
         check_memory(source.name, 8 * file.metadata.num_rows)
         try:
             return converter.targets(_decoded(file.read([name], use_threads=False)[0].combine_chunks()), name)

@@ -7,17 +7,17 @@ from contextlib import ExitStack
 from dataclasses import astuple, dataclass, replace
 from typing import Any, Literal
 
-from ..arrays import Array
 from ..comm import Communicator, Solo
 from ..errors import InputError
-from ..origin import Origin
+from ..tables.carriers import tag
+from ..tables.schema import Schema
+from ..util.arrays import Array
 from .blocks import Reader, Share, stacked
 from .detect import open_reader
+from .files import sample_checksum
 from .limits import check_extent
 from .numbering import Numbering, renumbered, stated_base
 from .options import Like, PathLike, ReadOptions
-from .source import sample_checksum
-from .tagged import tag
 from .targets import read_targets
 
 BLOCK_BYTES = 1 << 20
@@ -30,11 +30,11 @@ class Chunk:
     #: float64 or str, and None if the file has no targets.
     y: Array | None
     first_row: int
-    origin: Origin
+    schema: Schema
 
 
 @dataclass(frozen=True)
-class Part(Chunk):
+class RankRows(Chunk):
     """One rank's rows, at the width of the whole file. Rank order is file order."""
 
     total_rows: int
@@ -78,7 +78,7 @@ def read(
     return part.matrix, part.y
 
 
-def read_part(path: PathLike, comm: Communicator, options: ReadOptions, like: Like | None = None) -> Part:
+def read_part(path: PathLike, comm: Communicator, options: ReadOptions, like: Like | None = None) -> RankRows:
     """Read this rank's rows. All ranks call it together, and an error on one is raised on all."""
     name = _path(path, "path")
     with ExitStack() as stack:
@@ -102,7 +102,7 @@ def read_part(path: PathLike, comm: Communicator, options: ReadOptions, like: Li
         with comm.together():
             share = Share(comm.rank, comm.size, kept=True)
             block = stacked(name, reader.empty(), reader.blocks(share, BLOCK_BYTES))
-    matrix, y, origin = block.matrix, block.y, reader.origin
+    matrix, y, schema = block.matrix, block.y, reader.schema
     counts = comm.gather_json(matrix.shape[0])
     first_row, total_rows = sum(counts[: comm.rank]), sum(counts)
     with comm.together():
@@ -115,8 +115,8 @@ def read_part(path: PathLike, comm: Communicator, options: ReadOptions, like: Li
         )
         base = seen.base(options, like)
         seen.report(name, base, like, speak=comm.rank == 0)
-        matrix, origin = renumbered(matrix, base, seen.width(base, like)), Origin(index_base=base)
-    return Part(tag(matrix, origin), y, first_row, origin, total_rows)
+        matrix, schema = renumbered(matrix, base, seen.width(base, like)), Schema(index_base=base)
+    return RankRows(tag(matrix, schema), y, first_row, schema, total_rows)
 
 
 def read_chunks(
@@ -124,9 +124,9 @@ def read_chunks(
 ) -> Iterator[Chunk]:
     """Read consecutive rows in one process, about `chunk_bytes` of the file at a time. No chunk is empty.
 
-    With `like`, and in every format but LIBSVM, all chunks have one width and origin. Otherwise each has
+    With `like`, and in every format but LIBSVM, all chunks have one width and schema. Otherwise each has
     what is known so far, and the last one's hold for the file. So column j of a chunk is finally column
-    `j + chunk.origin.index_base - last.origin.index_base`.
+    `j + chunk.schema.index_base - last.schema.index_base`.
     """
     name, rows, seen = _path(path, "path"), 0, Numbering()
     with open_reader(name, options, like) as reader:
@@ -139,7 +139,7 @@ def read_chunks(
             blocks = reader.blocks(Share(), chunk_bytes)
             seen = Numbering(has_zero=any(Numbering.of(block.matrix).has_zero for block in blocks))
         for block in reader.blocks(Share(), chunk_bytes):
-            matrix, origin = block.matrix, reader.origin
+            matrix, schema = block.matrix, reader.schema
             if not matrix.shape[0]:
                 continue
             if reader.numbered:
@@ -147,11 +147,11 @@ def read_chunks(
                 base = seen.base(options, like)
                 if like is None and most_entries is not None:  # before the caller allocates by the width
                     check_extent(name, "columns", seen.end - base, most_entries)
-                matrix, origin = renumbered(matrix, base, seen.width(base, like)), Origin(index_base=base)
+                matrix, schema = renumbered(matrix, base, seen.width(base, like)), Schema(index_base=base)
             first_row, rows = rows, rows + matrix.shape[0]
             if targets is None or rows <= len(targets):  # or else only count the rows, for the message
                 y = block.y if targets is None else targets[first_row:rows]
-                yield Chunk(tag(matrix, origin), y, first_row, origin)
+                yield Chunk(tag(matrix, schema), y, first_row, schema)
     _check_rows(name, rows, targets, reader)
     if reader.numbered:
         seen.report(name, seen.base(options, like), like)

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 
 from ..errors import InputError
+from .files import shown
 from .limits import MAX_LABEL_CHARACTERS
-from .source import shown
 
 _MISSING = re.compile(r"|n/?a|[-+]?nan|null|<na>|#n/a|#[a-z/0]+[!?]|[?.]", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+−]?(?=[.,]?[0-9])([0-9.,]|[ '\u00a0\u202f][0-9]{3})++([eE][-+−]?[0-9]++)?")

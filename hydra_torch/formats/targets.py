@@ -7,14 +7,14 @@ from contextlib import ExitStack
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
 from ..errors import InputError
+from ..util.arrays import Array
 from .blocks import Reader, Share, stacked
 from .detect import format_of, reader_for, usable_sources
+from .files import HEAD_BYTES, DataFile, shown
 from .lines import parsed_blocks
 from .numpy_files import stored_arrays
 from .options import ReadOptions
-from .source import HEAD_BYTES, Source, shown
 from .spelling import (
     are_labels,
     bare,
@@ -44,7 +44,7 @@ def read_targets(reader: Reader, ranks: int = 1) -> Array | None:
     return np.concatenate(parts)
 
 
-def _targets(source: Source, options: ReadOptions) -> Array:
+def _targets(source: DataFile, options: ReadOptions) -> Array:
     kind = format_of(source, ReadOptions())
     if kind in ("LIBSVM", "table"):
         return _text_targets(source, options)
@@ -60,12 +60,12 @@ def _targets(source: Source, options: ReadOptions) -> Array:
     return np.ravel(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
-def _check_vector(source: Source, shape: tuple[int, ...]) -> None:
+def _check_vector(source: DataFile, shape: tuple[int, ...]) -> None:
     if len(shape) != 1 and not (len(shape) == 2 and 1 in shape):
         raise InputError(f"{source.name} has the shape {shape}, but targets are one column")
 
 
-def _array_targets(source: Source) -> Array:
+def _array_targets(source: DataFile) -> Array:
     with stored_arrays(source) as arrays:
         if len(arrays) != 1:
             raise InputError(f"{source.name} holds {len(arrays)} arrays, but targets are one column")
@@ -84,7 +84,7 @@ def _array_targets(source: Source) -> Array:
     return y.astype(np.float64)
 
 
-def _labels(source: Source, unit: str, cells: dict[int, str]) -> Array:
+def _labels(source: DataFile, unit: str, cells: dict[int, str]) -> Array:
     for label in dict.fromkeys(cells.values()):
         if cause := label_fault(label):
             place = next(place for place, cell in cells.items() if cell == label)
@@ -92,7 +92,7 @@ def _labels(source: Source, unit: str, cells: dict[int, str]) -> Array:
     return np.array(list(cells.values()), str)
 
 
-def _text_targets(source: Source, options: ReadOptions) -> Array:
+def _text_targets(source: DataFile, options: ReadOptions) -> Array:
     """One on each line. A first word is a header if numbers follow, or two other labels but never itself."""
     parts, line, decimal, is_text, header = list[Array](), 1, ".", False, None
     for text in parsed_blocks(
@@ -131,7 +131,7 @@ def _text_targets(source: Source, options: ReadOptions) -> Array:
     return y
 
 
-def _numbers(source: Source, cells: dict[int, str], decimal: str) -> Array:
+def _numbers(source: DataFile, cells: dict[int, str], decimal: str) -> Array:
     other = "," if decimal == "." else "."
     y = np.full(len(cells), np.nan)
     for row, (line, cell) in enumerate(cells.items()):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..arrays import Array, to_tensor
 from ..errors import InputError, require_choice
+from ..util.arrays import Array, to_tensor
 from .columns import Columns
 from .contract import Matrix
 from .numba_matrix import NumbaMatrix

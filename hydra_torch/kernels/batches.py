@@ -48,7 +48,7 @@ class BatchSweeper:
         return _Batch(span, matrix, term, self.model.linear[span], mass, sigma * diagonal)
 
     def _sigma(self, matrix: Matrix, diagonal: Tensor, mass: Tensor | None) -> Tensor:
-        """An estimate by power iteration. If it is too low, the caller sees a rise and takes caution."""
+        """An estimate by power iteration. If it is too low, the caller sees a rise and takes damping."""
         unit = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
         vector = 1 + torch.arange(matrix.width, dtype=torch.float64, device=matrix.device).sin()
         for _ in range(_POWER_ITERATIONS):
@@ -60,11 +60,11 @@ class BatchSweeper:
         sigma: Tensor = (1.1 * vector.norm()).clamp_min(1.0)
         return sigma
 
-    def __call__(self, x: Tensor, u: Tensor, caution: float, thorough: bool) -> tuple[float, float]:
-        moved, value = self.step_all(x, u, caution).tolist()
+    def __call__(self, x: Tensor, u: Tensor, damping: float, thorough: bool) -> tuple[float, float]:
+        moved, value = self.step_all(x, u, damping).tolist()
         return moved, value
 
-    def step_all(self, x: Tensor, u: Tensor, caution: float) -> Tensor:
+    def step_all(self, x: Tensor, u: Tensor, damping: float) -> Tensor:
         """The whole pass, with nothing read back from the device."""
         model = self.model
         moved, shift = x.new_zeros(()), x.new_zeros(())
@@ -74,7 +74,7 @@ class BatchSweeper:
                 g -= batch.mass * shift
             old = x[batch.span]
             new = batch.term.step(
-                old, g, batch.step_weights if caution == 1 else caution * batch.step_weights
+                old, g, batch.step_weights if damping == 1 else damping * batch.step_weights
             )
             h = new - old
             old.copy_(new)

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from ..arrays import Array
+from ..util.arrays import Array, to_tensor
 from .columns import Columns
 
 
@@ -49,7 +49,7 @@ class Quadratic:
     diagonal: Tensor | None = None
 
 
-#: sweeper(x, u, caution, thorough) steps every coordinate in place, with step weights times `caution`,
+#: sweeper(x, u, damping, thorough) steps every coordinate in place, with step weights times `damping`,
 #: and may do more if `thorough`. The gradient at x is linear + Aᵀu on entry, and each step h adds
 #: weights·(A h) to u. It returns the weighted squared step, and the model's value at the new x
 #: without its quadratic part.
@@ -63,6 +63,14 @@ class Matrix(ABC):
     width: int
     nnz: int
     device: torch.device
+
+    @property
+    @abstractmethod
+    def lengths(self) -> Array:
+        """The stored entries in each column."""
+
+    @abstractmethod
+    def _host(self) -> Columns: ...
 
     @abstractmethod
     def like(self, columns: Columns) -> "Matrix":
@@ -90,6 +98,19 @@ class Matrix(ABC):
 
     @abstractmethod
     def sweeper(self, model: Quadratic) -> Sweeper: ...
+
+    def row_counts(self) -> Array:
+        """The stored entries in each row."""
+        return self._host().row_counts()
+
+    def scipy(self) -> Any:
+        """As a SciPy array, which must not be written to."""
+        return self._host().scipy()
+
+    def lines(self) -> Tensor:
+        """As a dense tensor with a line for each column, which must not be written to."""
+        host = self._host()
+        return to_tensor(host.operator().T if host.is_dense else host.scipy().T.toarray(), self.device)
 
     def zeros(self, length: int) -> Tensor:
         return torch.zeros(length, dtype=torch.float64, device=self.device)

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..arrays import Array
+from ..util.arrays import Array
 from .jit import helper, kernel, summing_helper, summing_kernel
 
 #: How many columns ahead to start fetching from memory.
@@ -234,7 +234,7 @@ def sweep(
     seed: Array,
     x: Array,
     u: Array,
-    caution: float,
+    damping: float,
     thorough: bool,
 ) -> tuple[float, float]:
     """A `Sweeper` of exact coordinate steps, one after another.
@@ -250,7 +250,7 @@ def sweep(
         for place in range(count):
             _fetch(begins, ends, rows, values, order[min(place + _AHEAD, count - 1)])
             i = order[place]
-            v, lower, upper = table[i, CURVATURE] * caution, table[i, LOWER], table[i, UPPER]
+            v, lower, upper = table[i, CURVATURE] * damping, table[i, LOWER], table[i, UPPER]
             g = table[i, LINEAR] + _dot(rows, values, begins[i], ends[i], u) - table[i, MASS] * shift
             if entropic:
                 new = _entropy_step(x[i], g, v, lower + upper)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, ranges
-from ..lazy import lazy
+from ..util.arrays import Array, ranges
+from ..util.lazy import lazy
 from . import loops
 from .batches import BatchSweeper
 from .columns import Columns
@@ -27,6 +27,13 @@ class NumbaMatrix(Matrix):
 
     def zeros(self, length: int) -> Tensor:
         return torch.from_numpy(np.zeros(length))  # NumPy asks for huge pages, and touches none
+
+    @property
+    def lengths(self) -> Array:
+        return self.ends - self.begins
+
+    def _host(self) -> Columns:
+        return self.columns if self.chosen is None else self.columns.take(self.chosen)
 
     def like(self, columns: Columns) -> Matrix:
         return NumbaMatrix(columns, self.workers)
@@ -48,7 +55,7 @@ class NumbaMatrix(Matrix):
         return list(map(slice, cuts, cuts[1:]))
 
     def _arrays(self, span: slice) -> tuple[Array, Array, Array | None, Array]:
-        return self.begins[span], self.ends[span], self.columns.rows, self.columns.values
+        return self.begins[span], self.ends[span], self.columns._stored_rows, self.columns._stored_values
 
     def _per_column(self, loop: Callable[..., None], vector: Array | None) -> Tensor:
         out, spans = np.empty(self.width), self._spans
@@ -80,9 +87,11 @@ class NumbaMatrix(Matrix):
             total += other
 
     def touched_rows(self) -> Tensor:
-        if self.columns.rows is None:
+        if self.columns._stored_rows is None:
             return torch.arange(self.height)
-        return torch.from_numpy(self.columns.rows[ranges(self.begins, self.ends - self.begins)]).long()
+        return torch.from_numpy(
+            self.columns._stored_rows[ranges(self.begins, self.ends - self.begins)]
+        ).long()
 
     def sweeper(self, model: Quadratic) -> Sweeper:
         compiled = model.term.compiled()
@@ -102,6 +111,6 @@ class NumbaMatrix(Matrix):
             np.array([model.seed], np.uint64),
             self._arrays(slice(None)),
         )
-        return lambda x, u, caution, thorough: loops.sweep(
-            *arrays, weights, scale, table, entropic, order, state, x.numpy(), u.numpy(), caution, thorough
+        return lambda x, u, damping, thorough: loops.sweep(
+            *arrays, weights, scale, table, entropic, order, state, x.numpy(), u.numpy(), damping, thorough
         )

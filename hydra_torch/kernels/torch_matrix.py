@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, to_numpy, to_tensor
-from ..lazy import lazy
+from ..util.arrays import Array, to_numpy, to_tensor
+from ..util.lazy import lazy
 from .batches import BatchSweeper
 from .columns import Columns, sparse_tensor
 from .contract import Matrix, Quadratic, Sweeper
@@ -24,13 +24,28 @@ _SMALL_COPY = 2**23
 
 class TorchMatrix(Matrix):
     def __init__(self, starts: Array, rows: Tensor | None, values: Tensor, height: int) -> None:
-        self.starts, self.rows, self.values = starts, rows, values
+        self.starts, self._stored_rows, self._stored_values = starts, rows, values
         self.height, self.width, self.nnz, self.device = height, len(starts) - 1, len(values), values.device
 
     @classmethod
     def on(cls, device: torch.device, columns: Columns) -> "TorchMatrix":
-        rows = None if columns.rows is None else to_tensor(columns.rows, device)
-        return cls(columns.starts, rows, to_tensor(columns.values, device), columns.height)
+        rows = None if columns._stored_rows is None else to_tensor(columns._stored_rows, device)
+        return cls(columns.starts, rows, to_tensor(columns._stored_values, device), columns.height)
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
+    def _host(self) -> Columns:
+        rows = None if self._stored_rows is None else to_numpy(self._stored_rows)
+        return Columns(self.starts, rows, to_numpy(self._stored_values), self.height)
+
+    def lines(self) -> Tensor:
+        return (
+            self._stored_values.view(self.width, self.height)
+            if self._stored_rows is None
+            else super().lines()
+        )
 
     def like(self, columns: Columns) -> Matrix:
         return TorchMatrix.on(self.device, columns)
@@ -38,14 +53,19 @@ class TorchMatrix(Matrix):
     def take(self, columns: Array, reuse: bool = False) -> Matrix:
         begins = self.starts[columns]
         starts = np.append(0, np.cumsum(self.starts[columns + 1] - begins))
-        if self.rows is None:
-            lines = self.values.view(self.width, self.height).index_select(0, to_tensor(columns, self.device))
+        if self._stored_rows is None:
+            lines = self._stored_values.view(self.width, self.height).index_select(
+                0, to_tensor(columns, self.device)
+            )
             return TorchMatrix(starts, None, lines.view(-1), self.height)
         entries = self._repeat(to_tensor(begins - starts[:-1], self.device), starts)
         entries += torch.arange(len(entries), device=self.device)
         kind = _TwoWayMatrix if reuse and len(entries) <= max(_SMALL_COPY, self.nnz // 8) else TorchMatrix
         return kind(
-            starts, self.rows.index_select(0, entries), self.values.index_select(0, entries), self.height
+            starts,
+            self._stored_rows.index_select(0, entries),
+            self._stored_values.index_select(0, entries),
+            self.height,
         )
 
     def _repeat(self, per_column: Tensor, starts: Array) -> Tensor:
@@ -63,11 +83,11 @@ class TorchMatrix(Matrix):
         for span in map(slice, cuts, cuts[1:]):
             starts = self.starts[span.start : span.stop + 1]
             entries = slice(int(starts[0]), int(starts[-1]))
-            values = self.values[entries].double()
-            if self.rows is None:
+            values = self._stored_values[entries].double()
+            if self._stored_rows is None:
                 yield span, starts, None, values.view(len(starts) - 1, self.height)
             else:
-                yield span, starts - starts[0], self.rows[entries], values
+                yield span, starts - starts[0], self._stored_rows[entries], values
 
     def _column_sums(self, vector: Tensor, squared: bool) -> Tensor:
         out = self.zeros(self.width)
@@ -97,7 +117,11 @@ class TorchMatrix(Matrix):
             out.index_add_(0, rows, changes)
 
     def touched_rows(self) -> Tensor:
-        return torch.arange(self.height, device=self.device) if self.rows is None else self.rows.long()
+        return (
+            torch.arange(self.height, device=self.device)
+            if self._stored_rows is None
+            else self._stored_rows.long()
+        )
 
     def sweeper(self, model: Quadratic) -> Sweeper:
         return BatchSweeper(self, model)
@@ -108,18 +132,18 @@ class _TwoWayMatrix(TorchMatrix):
 
     @lazy
     def _transpose(self) -> Tensor:
-        assert self.rows is not None
+        assert self._stored_rows is not None
         starts, shape = to_tensor(self.starts, self.device), (self.width, self.height)
-        return sparse_tensor(starts, self.rows, self.values.double(), shape, torch.sparse_csr)
+        return sparse_tensor(starts, self._stored_rows, self._stored_values.double(), shape, torch.sparse_csr)
 
     @lazy
     def _by_rows(self) -> Tensor:
-        assert self.rows is not None
+        assert self._stored_rows is not None
         if self.device.type != "cpu":
             return self._transpose.t().to_sparse_csr()
         # On the CPU, SciPy's counting sort is many times faster than torch's conversion.
-        turned = Columns(self.starts, to_numpy(self.rows), to_numpy(self.values), self.height).transposed()
-        starts, columns, values = map(to_tensor, (turned.starts, turned.row_indices(), turned.values))
+        turned = self._host().transposed()
+        starts, columns, values = map(to_tensor, (turned.starts, *turned.entries()))
         return sparse_tensor(starts, columns, values.double(), (self.height, self.width), torch.sparse_csr)
 
     def gradient(self, u: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..util.arrays import Array
 
 T = TypeVar("T")
 

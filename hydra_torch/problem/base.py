@@ -12,12 +12,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..arrays import Array, to_numpy
-from ..data.dataset import Dataset
+from ..errors import InputError
 from ..kernels.backend import Backend
 from ..kernels.columns import Columns
-from ..lazy import lazy
-from .losses import SQUARE, Loss
+from ..placement.dataset import Dataset
+from ..util.arrays import Array, to_numpy
+from ..util.lazy import lazy
+from .losses import Loss, traits_of
 from .penalties import AnyPenalty
 from .terms import Term, nonzero
 
@@ -77,17 +78,16 @@ class Problem(ABC):
     rounding_floor: float
 
     def __init__(self, data: Dataset, columns: Columns, backend: Backend, loss: Loss, target: Tensor) -> None:
-        self.data, self.columns, self.backend = data, columns, backend
-        self.comm, self.rows = data.rows.comm, data.rows.to(backend.device)
+        self.data, self.backend, self.placement = data, backend, data.placement.to(backend.device)
         self.matrix = backend.matrix(columns)
         self.loss, self.target = loss, target
-        self.quadratic = loss is SQUARE
+        self.quadratic = traits_of(loss).quadratic
 
     def _set_weights(self, weights: Tensor) -> None:
         #: A 0-d tensor if all are equal.
         self.weights = weights
         #: The weights, but 0 on the rows that another rank counts.
-        self.counted = weights.expand(self.matrix.height).contiguous() * self.rows.owned
+        self.counted = weights.expand(self.matrix.height).contiguous() * self.placement.owned
         for name in ("squares", "diagonal"):
             self.__dict__.pop(name, None)
 
@@ -106,17 +106,29 @@ class Problem(ABC):
     @abstractmethod
     def coefficients(self, state: State) -> Coefficients: ...
 
+    @abstractmethod
+    def curvature_trace(self) -> float:
+        """The trace of the loss's curvature bound, with each column measured against its L2 weight."""
+
+    def entry_strength(self, state: State) -> float:
+        """The least multiple of the penalty's L1 and group parts that holds their coefficients at 0."""
+        raise InputError("λmax is the strength of an L1 penalty, and the hinge loss takes none")
+
+    def has_no_minimum(self, state: State) -> bool:
+        """Whether the state proves that a larger x would always be better."""
+        return False
+
     def prepare_step(self, state: State, certificate: Certificate) -> None:  # noqa: B027
         """Called before each step, for a problem that changes between steps."""
 
     @lazy
     def total_weight(self) -> float:
         """Σ weights if the columns are centred, and else infinity, which centres nothing."""
-        return self.comm.sum(self.counted.sum())[0] if self.centred else math.inf
+        return self.placement.sum_over_rows(self.counted.sum())[0] if self.centred else math.inf
 
     @lazy
     def squares(self) -> Tensor:
-        return self.matrix.squares(self.weights)
+        return self.placement.complete_columns(self.matrix.squares(self.weights))
 
     @lazy
     def diagonal(self) -> Tensor:
@@ -128,11 +140,8 @@ class Problem(ABC):
         """A x over all ranks, on this rank's rows."""
         support = nonzero(x)
         if 2 * len(support) > len(x):
-            product = self.matrix.product(x)
-        else:
-            product = self.matrix.take(to_numpy(support)).product(x[support])
-        self.rows.exchange(product)
-        return product
+            return self.placement.product(self.matrix, x)
+        return self.placement.product(self.matrix.take(to_numpy(support)), x[support])
 
     def state_at(self, x: Tensor, intercept: float = 0.0) -> State:
         x = self.term.project(x)
@@ -141,12 +150,11 @@ class Problem(ABC):
     def predictions(self, state: State) -> Tensor:
         return state.product + state.intercept if self.centred else state.product
 
-    def own_value(self, state: State) -> float:
-        """This rank's share of the objective that the methods minimise."""
-        value = self.counted @ self.loss.value(self.predictions(state), self.target) + self.term.value(
-            state.x
-        )
-        return float(value if self.linear is None else value + self.linear @ state.x)
+    def own_value(self, state: State) -> tuple[Tensor, Tensor]:
+        """This rank's sums over rows and over columns, in the objective that the methods minimise."""
+        value = self.term.value(state.x)
+        rows = self.counted @ self.loss.value(self.predictions(state), self.target)
+        return rows, value if self.linear is None else value + self.linear @ state.x
 
 
 def relative_gap(gap: float, objective: float, floor: float) -> float:

@@ -6,8 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..arrays import pick
+from ..util.arrays import pick
 from .terms import TINY, Term, nonzero, scale_within, soft_threshold
+
+
+def group_sums(values: Tensor, groups: Tensor) -> Tensor:
+    """For each coordinate, the sum over its group."""
+    return torch.zeros_like(values).index_add_(0, groups, values)[groups]
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class GroupNorms(Term):
 
     def _norms(self, x: Tensor) -> Tensor:
         """The norm of each coordinate's group."""
-        return torch.zeros_like(x).index_add_(0, self.groups, x * x).sqrt_()[self.groups]
+        return group_sums(x * x, self.groups).sqrt_()
 
     def value(self, x: Tensor) -> Tensor:
         return self.change(x, torch.zeros_like(x))
@@ -59,6 +64,10 @@ class GroupNorms(Term):
         by_group = self._norms(soft_threshold(q, self.l1)) / self.weight
         excess = torch.where(self.weight > 0, by_group, torch.where(self.l1 > 0, q.abs() / self.l1, 0.0))
         return scale_within(torch.where(self.l2 == 0, excess, 0.0)), scale_within(excess)
+
+    def entry_ratios(self, x: Tensor, g: Tensor) -> Tensor:
+        """Exact for the group Lasso. With an L1 part too, they are upper bounds."""
+        return torch.where(self.weight > 0, self._norms(g) / self.weight, g.abs() / self.l1).nan_to_num_(0, 0)
 
     def fenchel_gap(self, x: Tensor, q: Tensor) -> Tensor:
         best = torch.where(self.l2 > 0, self._shrink(q) / self.l2, 0.0)

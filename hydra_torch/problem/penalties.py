@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, to_numpy
 from ..errors import InputError
+from ..util.arrays import Array, to_numpy
 from .terms import Term, scale_within
 
 

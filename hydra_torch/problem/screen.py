@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import pick, to_numpy
 from ..kernels.contract import Matrix
+from ..util.arrays import pick, to_numpy
 from .terms import largest, nonzero
 
 
 class Screen:
     """Keeps an upper bound on each |gradient|, and computes only those whose bound has reached l1.
 
-    When the slopes move by δ, column i's gradient moves by at most its weighted norm times that of δ
+    When the derivatives move by δ, column i's gradient moves by at most its weighted norm times that of δ
     on its rows. That is small for short columns from the start, and for all of them as the run settles.
     """
 
@@ -23,15 +23,15 @@ class Screen:
         self._norms = squares.clamp_min(1e-300).sqrt_()  # the floor is for squares that underflow
         self._root_lengths, self._scratch = lengths.float().sqrt_(), matrix.zeros(matrix.width)
         self._heaviest = math.sqrt(largest(weights))
-        self._slopes, self._bounds = matrix.zeros(matrix.height), matrix.zeros(matrix.width)
+        self._derivatives, self._bounds = matrix.zeros(matrix.height), matrix.zeros(matrix.width)
 
-    def gradient(self, slopes: Tensor, x: Tensor, l1: Tensor) -> tuple[Tensor, Tensor]:
+    def gradient(self, derivatives: Tensor, x: Tensor, l1: Tensor) -> tuple[Tensor, Tensor]:
         """The columns that are nonzero or have a |gradient| above l1, and their gradient."""
-        change = (slopes - self._slopes).abs_()
+        change = (derivatives - self._derivatives).abs_()
         whole, each = math.sqrt((self._weights * change) @ change), self._heaviest * largest(change)
         drift = self._scratch.copy_(self._root_lengths).mul_(each).clamp_max_(whole)
         self._bounds.addcmul_(self._norms, drift, value=1 + 1e-6)
-        self._slopes, u = slopes, self._weights * slopes
+        self._derivatives, u = derivatives, self._weights * derivatives
         doubtful = _beyond(self._bounds, l1, x)
         if 3 * len(doubtful) > len(x):  # reading straight through is faster
             g = self._matrix.gradient(u)

@@ -7,8 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..arrays import pick
-from ..lazy import lazy
+from ..util.arrays import pick
+from ..util.lazy import lazy
 
 TINY = 1e-300
 #: Scaling by this much less than the exact ratio keeps a dual point feasible after rounding.
@@ -137,6 +137,11 @@ class Elastic(Term):
         # With a small l2 the conjugate is finite but steep, and the scale that L1 alone needs is better.
         useful = scale_within(excess)
         return scale_within(torch.where(self.l2 == 0, excess, 0.0)) if self._curved else useful, useful
+
+    def entry_ratios(self, x: Tensor, g: Tensor) -> Tensor:
+        """For each coordinate, the least multiple of l1 that holds it at 0."""
+        g = torch.where(torch.where(g > 0, x > self.lower, x < self.upper), g, 0.0)
+        return torch.where(self.l1 > 0, g.abs() / self.l1, 0.0)
 
     def fenchel_gap(self, x: Tensor, q: Tensor) -> Tensor:
         pull = soft_threshold(q, self.l1)

@@ -6,8 +6,8 @@ import time
 from dataclasses import asdict
 
 import hydra_torch as ht
-from hydra_torch.driver import Watch
-from hydra_torch.fitting import Fit
+from hydra_torch.fit.driver import Watch
+from hydra_torch.fit.fitting import Fit
 
 from .output import panels, table
 from .ranks import hop_seconds, on_ranks, seconds_each

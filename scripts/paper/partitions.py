@@ -3,7 +3,7 @@
 import numpy as np
 
 import hydra_torch as ht
-from hydra_torch.data.partition import PARTITIONS
+from hydra_torch.placement.partition import PARTITIONS
 
 from .output import table
 

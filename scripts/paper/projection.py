@@ -4,8 +4,8 @@ from dataclasses import asdict
 
 import numpy as np
 
-from hydra_torch.methods.costs import CostModel, Workload
-from hydra_torch.methods.step_sizes import beta
+from hydra_torch.methods.hydra.costs import CostModel, Workload
+from hydra_torch.methods.hydra.step_sizes import beta
 
 from . import huge
 from .output import table

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 import hydra_torch as ht
-from hydra_torch.fitting import Fit
-from hydra_torch.methods.step_sizes import beta_by_rule
+from hydra_torch.fit.fitting import Fit
+from hydra_torch.methods.hydra.step_sizes import beta_by_rule
 from hydra_torch.protocols import PROTOCOLS
 
 from .output import panels, table
@@ -35,7 +35,7 @@ def _loaded(comm, columns, rows, method):
 
 def _run(fit, method, goal, rounds):
     fit.settings = replace(fit.settings, method=method)
-    fit.pose()
+    fit.set_up()
     result = fit.run(lambda record: record.objective <= goal)
     return {
         "tau": method.tau,

@@ -10,7 +10,7 @@ from .ranks import seconds_each
 
 def round_seconds(solver, count, silent=False):
     """From the solver's present point, which stays. `silent` leaves out the communication."""
-    stepper, state, comm = solver.stepper, solver.state, solver.problem.comm
+    stepper, state, comm = solver.stepper, solver.state, solver.problem.placement.comm
     x, residual = state.x.clone(), stepper.residual(state)
     if silent:
         residual.protocol = PROTOCOLS["ra-ps"](Solo())

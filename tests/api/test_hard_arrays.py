@@ -202,6 +202,6 @@ def test_bad_objects_are_refused_when_built(make, message):
 
 
 def test_a_declared_size_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("hydra_torch.memory.machine_memory", lambda: 2**33)
+    monkeypatch.setattr("hydra_torch.util.memory.machine_memory", lambda: 2**33)
     with pytest.raises(ht.InputError, match="GiB of memory"):
         ht.solve(sp.csr_array(([1.0], [7], [0, 1]), (1, 2 * 10**9)), [1.0], penalty=ht.L1(0.1))

@@ -152,9 +152,9 @@ def test_a_tall_matrix_whose_model_comes_from_a_sample(loss, sorted_rows):
     y = y if loss == "square" else np.sign(y)
     result = ht.solve(tall, y, loss=loss, penalty=ht.L2(1.0), intercept=True, tol=1e-13)
     z = tall @ result.x.numpy() + result.intercept
-    slopes = z - y if loss == "square" else -y / (1 + np.exp(y * z))
-    assert abs(tall.T @ slopes + result.x.numpy()).max() < 1e-4
-    assert abs(slopes.sum()) < 1e-6
+    derivatives = z - y if loss == "square" else -y / (1 + np.exp(y * z))
+    assert abs(tall.T @ derivatives + result.x.numpy()).max() < 1e-4
+    assert abs(derivatives.sum()) < 1e-6
 
 
 @pytest.mark.parametrize("loss", ["square", "logistic", "squared_hinge"])

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import hydra_torch as ht
-from hydra_torch.driver import _Stall
+from hydra_torch.fit.driver import _Stall
 from hydra_torch.problem.base import Certificate
 
 A, Y = oracle.problem()

@@ -12,7 +12,7 @@ import hydra_torch as ht
 from hydra_torch.comm import ThreadRanks
 from hydra_torch.commands import predict, train
 from hydra_torch.commands.train_flags import train_parser
-from hydra_torch.text import inert
+from hydra_torch.util.text import inert
 
 rng = np.random.default_rng(0)
 A = (rng.normal(size=(90, 6)) * (rng.random((90, 6)) < 0.7)).round(3)

@@ -15,7 +15,7 @@ from scipy import sparse
 from hydra_torch import InputError
 from hydra_torch.comm import ThreadRanks
 from hydra_torch.formats import ReadOptions, limits, read, read_chunks, read_part
-from hydra_torch.origin import Origin, origin_of
+from hydra_torch.tables.schema import Schema, schema_of
 
 CLEAN = "1 1:2 3:1\n-1 2:0.5\n2\n"
 A, Y = np.array([[2, 0, 1], [0, 0.5, 0], [0, 0, 0]]), np.array([1.0, -1, 2])
@@ -182,7 +182,7 @@ def test_a_stated_index_base(tmp_path):
 
 def test_chunks_for_a_model_without_a_base_agree_from_the_start(tmp_path):
     model = model_of(read(write(tmp_path / "data", "1 1:5\n1 0:1\n"))[0])
-    model.origin = Origin()
+    model.origin = Schema()
     chunks = read_chunks(tmp_path / "data", ReadOptions(), model, chunk_bytes=1)
     assert [chunk.matrix.toarray().tolist() for chunk in chunks] == [[[0, 5]], [[1, 0]]]
 
@@ -249,7 +249,7 @@ def test_limits(tmp_path, monkeypatch):
 def test_a_file_that_cannot_fit_is_refused_at_its_first_block(tmp_path, monkeypatch):
     path = write(tmp_path / "data", "1 1:1 2:1\n" * 110_000)
     os.truncate(path, 1 << 30)  # reading on would meet the zeros, and give another error
-    monkeypatch.setattr("hydra_torch.memory.machine_memory", lambda: 2**29)
+    monkeypatch.setattr("hydra_torch.util.memory.machine_memory", lambda: 2**29)
     with pytest.raises(InputError, match="needs about 1 GiB of memory"):
         read(path)
 
@@ -258,12 +258,12 @@ def test_a_file_that_cannot_fit_is_refused_at_its_first_block(tmp_path, monkeypa
 def test_the_origin_survives_only_while_the_columns_stay(tmp_path, content):
     matrix = read(write(tmp_path / "data", content))[0]
     origin, mask = matrix.hydra_origin, np.array([True, False])
-    assert origin != Origin()
+    assert origin != Schema()
     kept = [matrix[[1, 0]], matrix[:1], matrix[mask], matrix[mask, :], matrix.astype("f4").copy(), 2 * matrix]
     if sparse.issparse(matrix):
         kept += [matrix.tocsc()[:1].tocoo().tocsr(), matrix.toarray()]
-    assert [origin_of(result) for result in kept] == [origin] * len(kept)
+    assert [schema_of(result) for result in kept] == [origin] * len(kept)
     lost = [matrix[:, ::-1], matrix[..., [1, 0]], matrix[:, :1], matrix.T, matrix @ np.eye(2)]
-    assert [origin_of(result) for result in lost] == [Origin()] * len(lost)
+    assert [schema_of(result) for result in lost] == [Schema()] * len(lost)
     assert type(matrix.sum()) is np.float64
     assert type(matrix @ np.ones(2)) is np.ndarray

@@ -11,7 +11,7 @@ from formats_support import assert_same_bits, in_chunks, model_of, on_ranks, wri
 
 from hydra_torch import InputError
 from hydra_torch.formats import ReadOptions, add_read_flags, read, read_options
-from hydra_torch.origin import Origin
+from hydra_torch.tables.schema import Schema
 
 CLEAN = "größe,y,b\n1.5,1,-2\n0,0.25,1e3\n3,1,0\n"
 A, Y = np.array([[1.5, -2], [0, 1000], [3, 0]]), np.array([1, 0.25, 1])
@@ -152,7 +152,7 @@ def test_names_that_cannot_be_matched(tmp_path):
 
 def test_a_test_table_is_matched_by_name(tmp_path, caplog):
     model = model_of(read(write(tmp_path / "train", CLEAN), "Y")[0])
-    assert model.origin == Origin(names=("größe", "b"), target="y")
+    assert model.origin == Schema(names=("größe", "b"), target="y")
     path = write(tmp_path / "test", "B,id,GRÖSSE\n1,x,2\n3,y,4\n")
     matrix, y = on_ranks(path, 2, model)
     assert (matrix.tolist(), y) == ([[2, 1], [4, 3]], None)
@@ -161,7 +161,7 @@ def test_a_test_table_is_matched_by_name(tmp_path, caplog):
     assert read(write(path, "y,b,größe\n,1,2\n"), like=model)[1] is None
     with pytest.raises(InputError, match="no column 'größe', which the model needs"):
         read(write(path, "b,c\n1,2\n"), like=model)
-    model.origin = Origin()
+    model.origin = Schema()
     with pytest.raises(InputError, match="has 3 feature columns, but the model has 2"):
         read(tmp_path / "train", like=model)
 

@@ -10,7 +10,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hydra_torch as ht
-from hydra_torch.fitting import Fit
+from hydra_torch.fit.fitting import Fit
 from hydra_torch.kernels.batches import BatchSweeper
 from hydra_torch.kernels.columns import Columns
 from hydra_torch.kernels.contract import Quadratic

@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import chisquare
 
 import hydra_torch as ht
-from hydra_torch.fitting import Fit
-from hydra_torch.methods.sampling import Sampler
+from hydra_torch.fit.fitting import Fit
+from hydra_torch.methods.hydra.sampling import Sampler
 
 SLOPES = {
     "square": lambda z, y: z - y,
@@ -44,7 +44,7 @@ def test_rounds_equal_a_dense_transcription(loss, kernels):
 
     def play(solver):
         stepper, residual = solver.stepper, solver.stepper.residual(solver.state)
-        for sample in samples[:, solver.problem.comm.rank]:
+        for sample in samples[:, solver.problem.placement.comm.rank]:
             stepper.round(solver.state.x, residual, sample, stepper.step_weights)
         return solver.state.x.numpy()
 

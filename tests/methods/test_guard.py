@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import hydra_torch as ht
-from hydra_torch.fitting import Fit
-from hydra_torch.methods.guard import Guard
+from hydra_torch.fit.fitting import Fit
+from hydra_torch.methods.hydra.guard import Guard
 
 
 def nearly_parallel(width):

@@ -4,10 +4,10 @@ import scipy.sparse as sp
 
 import hydra_torch as ht
 from hydra_torch.comm import ThreadRanks
-from hydra_torch.data.partition import PARTITIONS, owners_from_rows, owners_of, partition
-from hydra_torch.data.shard import Examples
+from hydra_torch.inputs.shard import Examples
 from hydra_torch.kernels.columns import Columns
-from hydra_torch.origin import Origin
+from hydra_torch.placement.partition import PARTITIONS, owners_from_rows, owners_of, partition
+from hydra_torch.tables.schema import Schema
 
 
 def owners(A, ranks, name, **more):
@@ -84,7 +84,7 @@ def test_clustering_needs_no_rank_to_hold_all_rows():
     def work(comm):
         own = slice(cuts[comm.rank], cuts[comm.rank + 1])
         planned = owners_from_rows(comm, Columns.of(rows[own]), 2, "clustered", 0)
-        examples = Examples(rows[own], own.start, Origin())
+        examples = Examples(rows[own], own.start, Schema())
         return planned, ht.solve(examples, y[own], penalty=ht.L1(1), partition="clustered", group=comm)
 
     planned, results = zip(*ThreadRanks(4).run(work), strict=True)

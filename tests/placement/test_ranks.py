@@ -10,8 +10,8 @@ import torch
 
 import hydra_torch as ht
 from hydra_torch.comm import ThreadRanks
-from hydra_torch.data.partition import PARTITIONS
-from hydra_torch.fitting import Fit
+from hydra_torch.fit.fitting import Fit
+from hydra_torch.placement.partition import PARTITIONS
 
 A, Y = oracle.problem(density=0.15)
 METHODS = [ht.BlockHydra(), ht.Hydra()]
@@ -50,10 +50,10 @@ def test_a_seed_fixes_the_bits(method):
 def test_a_rank_holds_only_its_local_rows_and_the_shared_ones():
     blocks = sp.block_diag([np.ones((5, 2))] * 3)
     matrix = sp.vstack([blocks, np.ones((2, 6)), np.zeros((1, 6))])
-    held = [data.rows for data in Fit(matrix, np.arange(18), ranks=3, partition="contiguous").datasets]
-    assert [rows.ids[rows.shared_rows].tolist() for rows in held] == [[15, 16]] * 3
-    assert [len(rows.ids) for rows in held] == [8, 7, 7]
-    assert sorted(np.concatenate([rows.ids[rows.owned_mask] for rows in held])) == list(range(18))
+    held = [data.placement for data in Fit(matrix, np.arange(18), ranks=3, partition="contiguous").datasets]
+    assert [rows.row_ids[rows.shared_rows].tolist() for rows in held] == [[15, 16]] * 3
+    assert [len(rows.row_ids) for rows in held] == [8, 7, 7]
+    assert sorted(np.concatenate([rows.row_ids[rows.owned_mask] for rows in held])) == list(range(18))
 
 
 @pytest.mark.parametrize("own_rows", [False, True])

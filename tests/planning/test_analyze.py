@@ -10,10 +10,10 @@ from paper_support import contiguous_owners, quantities, random_matrix
 import hydra_torch as ht
 from hydra_torch.comm import ThreadRanks
 from hydra_torch.commands import analyze as command
-from hydra_torch.data.partition import PARTITIONS, owners_of, partition
-from hydra_torch.data.shard import Examples
+from hydra_torch.inputs.shard import Examples
 from hydra_torch.kernels.columns import Columns
-from hydra_torch.origin import Origin
+from hydra_torch.placement.partition import PARTITIONS, owners_of, partition
+from hydra_torch.tables.schema import Schema
 
 
 def measured(found):
@@ -60,7 +60,7 @@ def own_shard(A, comm):
 
 def own_examples(A, comm):
     first, last = [0, 50, 50, A.shape[0]][comm.rank : comm.rank + 2]
-    return Examples(A.tocsr()[first:last], first, Origin())
+    return Examples(A.tocsr()[first:last], first, Schema())
 
 
 @pytest.mark.parametrize("part", [lambda A, comm: A, own_shard, own_examples])

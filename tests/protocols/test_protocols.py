@@ -9,7 +9,7 @@ import torch
 
 import hydra_torch as ht
 from hydra_torch.comm import ThreadRanks
-from hydra_torch.fitting import Fit
+from hydra_torch.fit.fitting import Fit
 from hydra_torch.protocols import PROTOCOLS
 
 LAGS = {"ra-ps": lambda hops: 0, "ra-fp": lambda hops: 1, "asl-fp": lambda hops: hops}

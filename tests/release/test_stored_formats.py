@@ -14,9 +14,9 @@ from cluster_support import trained
 from sklearn.datasets import load_svmlight_file
 
 import hydra_torch as ht
-from hydra_torch import model
-from hydra_torch.checkpoints import folder
-from hydra_torch.shards import part
+from hydra_torch.store import model
+from hydra_torch.store.checkpoints import folder
+from hydra_torch.store.shards import part
 
 STORED = Path(__file__).parents[1] / "stored"
 PROBLEMS = {"primal": {"loss": "logistic", "l1": 0.5}, "dual": {"loss": "hinge", "l2": 1.0}}

@@ -8,10 +8,10 @@ import pytest
 from cluster_support import command, example, flip_bit, trained, write_libsvm
 
 import hydra_torch as ht
-from hydra_torch import driver
-from hydra_torch.checkpoints import fingerprint, folder
 from hydra_torch.commands import train
-from hydra_torch.fitting import Fit
+from hydra_torch.fit import driver
+from hydra_torch.fit.fitting import Fit
+from hydra_torch.store.checkpoints import fingerprint, folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::hydra_torch.ConvergenceWarning")
 

@@ -13,9 +13,9 @@ from sklearn.linear_model import Lasso
 import hydra_torch as ht
 from hydra_torch.comm import Solo, ThreadRanks
 from hydra_torch.commands import shard as shard_command
-from hydra_torch.data.partition import PARTITIONS
 from hydra_torch.formats import ReadOptions
-from hydra_torch.shards import manifest, part, read_shard, spilling, write_within_budget
+from hydra_torch.placement.partition import PARTITIONS
+from hydra_torch.store.shards import manifest, part, read_shard, spilling, write_within_budget
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def assembled(folder, ranks, shape):
 )
 def test_any_number_of_ranks_reads_the_same_matrix(tmp_path, text, writers, partition, monkeypatch):
     monkeypatch.setattr(part, "BLOCK_BYTES", 512)
-    monkeypatch.setattr("hydra_torch.data.transpose.SMALLEST_CHUNK", 16)
+    monkeypatch.setattr("hydra_torch.placement.transpose.SMALLEST_CHUNK", 16)
     A, y = example()
     command("shard", writers, text, "--out", tmp_path / "s", "--partition", partition)
     for readers in (1, 2, 3, 4, 7):
@@ -78,7 +78,7 @@ def test_a_part_is_a_safetensors_file_and_is_mapped(tmp_path, text):
     with path.open("r+b") as file:  # only a map would see this
         file.seek(-4 * len(arrays["empty_rows"]) - 4 * A.nnz - 8, 2)
         file.write(np.float64(7).tobytes() + np.int32(5).tobytes())
-    assert (columns.values[-1], columns.rows[0]) == (7, 5)
+    assert (columns.entries()[1][-1], columns.entries()[0][0]) == (7, 5)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])

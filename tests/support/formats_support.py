@@ -41,7 +41,7 @@ def _joined(pieces, matrices):
 def on_ranks(path, ranks, like=None, **options):
     """The whole matrix and targets, put together from each rank's part."""
     parts = ThreadRanks(ranks).run(lambda comm: read_part(path, comm, ReadOptions(**options), like))
-    assert len({(part.origin, part.total_rows) for part in parts}) == 1
+    assert len({(part.schema, part.total_rows) for part in parts}) == 1
     assert parts[0].total_rows == sum(part.matrix.shape[0] for part in parts)
     return _joined(parts, [dense(part.matrix) for part in parts])
 
@@ -51,7 +51,7 @@ def in_chunks(path, size, like=None, **options):
     chunks = list(read_chunks(path, ReadOptions(**options), like, chunk_bytes=size))
     last, matrices = chunks[-1], []
     for chunk in chunks:
-        shift = (chunk.origin.index_base or 0) - (last.origin.index_base or 0)
+        shift = (chunk.schema.index_base or 0) - (last.schema.index_base or 0)
         padding = (shift, last.matrix.shape[1] - chunk.matrix.shape[1] - shift)
         matrices.append(np.pad(dense(chunk.matrix), ((0, 0), padding)))
     return _joined(chunks, matrices)

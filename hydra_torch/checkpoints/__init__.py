@@ -1,6 +1,0 @@
-"""Checkpoints, which resume on any number of ranks. docs/stored-formats.md describes them."""
-
-from .folder import CheckpointFolder
-from .snapshot import Snapshot, fingerprint
-
-__all__ = ["CheckpointFolder", "Snapshot", "fingerprint"]

@@ -1,0 +1,79 @@
+"""The ranks that this process plays, and the threads and device that they use."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+from ..errors import InputError, require_number
+from . import Communicator, GroupCommunicator, Solo, ThreadRanks
+
+T = TypeVar("T")
+
+_MOST_THREAD_RANKS = 4096
+
+
+@cache
+def _core_quota() -> float:
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return math.ceil(int(quota) / int(period))
+    return math.inf
+
+
+def share_of_cores(ranks: int) -> int:
+    """The cores for each of this process's ranks, leaving room for torchrun's other processes."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    processes = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    return max(1, int(min(cores, _core_quota())) // (ranks * processes))
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    if count != before:
+        torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        if count != before:
+            torch.set_num_threads(before)
+
+
+class Team:
+    """One rank, thread ranks, or this process's rank in a group."""
+
+    def __init__(self, ranks: int = 1, group: Any = None) -> None:
+        #: Links this process to the others. Work done once for each process goes in its `together()`.
+        self.processes: Communicator = (
+            Solo()
+            if group is None
+            else group
+            if isinstance(group, Communicator)
+            else GroupCommunicator(group)
+        )
+        with self.processes.together():
+            require_number("ranks", ranks, 1, whole=True)
+            if ranks > _MOST_THREAD_RANKS:
+                raise InputError(f"ranks is {ranks}, but one process can play at most {_MOST_THREAD_RANKS}")
+            if ranks > 1 and group is not None:
+                raise InputError("give either ranks, for threads of this process, or a group, but not both")
+        self._threads = ThreadRanks(int(ranks)) if ranks > 1 else None
+        self.comms: list[Communicator] = list(self._threads.comms) if self._threads else [self.processes]
+        self.size = self.comms[0].size
+
+    def run(self, work: Callable[[int], T], threads: int = 1) -> list[T]:
+        """Call work(i) on the rank of each `comms[i]` at once, with torch set to `threads` threads."""
+
+        def play(index: int) -> T:
+            with torch.no_grad():
+                return work(index)
+
+        # New threads take their setting from this one.
+        with torch_threads(threads), self.processes.busy():
+            return self._threads.run(lambda comm: play(comm.rank)) if self._threads else [play(0)]

@@ -1,0 +1,48 @@
+"""Choosing between the primal and the dual, before the data is divided."""
+
+from ..comm import Communicator
+from ..errors import InputError
+from ..inputs.source import Source
+from ..methods.block.inner import factor as gram
+from ..methods.block.method import BlockHydra
+from ..problem.dual import NEEDS_RIDGE
+from ..problem.losses import traits_of
+from ..problem.penalties import AnyPenalty, StandardPenalty
+from .settings import Settings
+
+#: The dual wins while one example's curvature, γ·w·‖a‖², is at most this many times the L2 weight.
+_WELL_CONDITIONED = 10.0
+
+
+def prefers_dual(
+    comm: Communicator, source: Source, settings: Settings, penalty: AnyPenalty, free: bool
+) -> bool:
+    """`free` says that nothing else, such as the kernels or a starting point, calls for the primal."""
+    traits = traits_of(settings.loss)
+    ridge = isinstance(penalty, StandardPenalty) and penalty.is_ridge
+    if not traits.smooth:
+        if comm.max(not ridge)[0]:
+            raise InputError(NEEDS_RIDGE)
+        return True
+    eligible = (
+        free
+        and ridge
+        and traits.built_in
+        and isinstance(settings.method, BlockHydra)
+        and not source.is_shard
+        and not (settings.primal or settings.standardize)
+    )
+    if comm.max(not eligible)[0]:
+        return False
+    assert isinstance(penalty, StandardPenalty)
+    totals = [
+        source.matrix.shape[0],
+        source.matrix.stored.nnz,
+        source.matrix.squares,
+        source.targets.weights.sum(),
+    ]
+    height, nnz, squares, weight = comm.sum(*totals) if source.is_examples else comm.max(*totals)
+    if not nnz or gram.suits(int(height), source.width, int(nnz)):
+        return False
+    stiffness = settings.loss.curvature * weight / height * squares / height / float(penalty.l2.min())
+    return bool(stiffness <= _WELL_CONDITIONED or (height <= source.width and not settings.intercept))

@@ -1,0 +1,101 @@
+"""From the ranks' final states to a result, a model and, where one is due, a warning."""
+
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+from ..comm import Communicator
+from ..errors import ConvergenceWarning
+from ..placement.columns import by_columns
+from ..problem.base import Coefficients, Problem
+from ..problem.losses import traits_of
+from ..results.model import Model
+from ..results.result import Record, Result, SparseVector
+from ..util.arrays import Array
+from .driver import Solver
+from .loading import Extent
+from .settings import Settings
+
+
+def _gathered(comm: Communicator, numbers: Array, values: Array) -> tuple[Array, Array]:
+    return (numbers, values) if comm.size == 1 else (comm.all_gather(numbers), comm.all_gather(values))
+
+
+def passed_coefficients(problem: Problem, own: Coefficients, extent: Extent) -> SparseVector:
+    """x for the columns that the caller passed."""
+    positions, values = own.positions, own.values
+    if not extent.own_columns:
+        positions, values = _gathered(problem.placement.comm, positions, values)
+    return SparseVector(positions, values, extent.passed, problem.backend.device)
+
+
+def _gather_model(comm: Communicator, own: Coefficients, loss: str, extent: Extent) -> Model:
+    ids, values = _gathered(comm, own.ids, own.values)
+    return Model(ids, values, own.intercept, extent.width, loss, extent.classes, extent.schema)
+
+
+def conclude(
+    solver: Solver, settings: Settings, extent: Extent, reason: str, history: list[Record]
+) -> Result:
+    problem, state, certificate = solver.problem, solver.state, solver.certificate
+    comm, own = problem.placement.comm, problem.coefficients(state)
+    if problem.has_no_minimum(state):
+        reason = "separable"
+    gather = partial(_gather_model, comm, own, traits_of(settings.loss).name, extent)
+    details = {
+        "method": type(settings.method).__name__,
+        "orientation": problem.orientation,
+        "kernels": "numba" if problem.backend.compiled else "torch",
+        "threads": problem.backend.workers.threads,
+        "shared_rows": len(by_columns(problem.placement).shared_rows),
+        **solver.stepper.details(state),
+    }
+    return Result(
+        _x=passed_coefficients(problem, own, extent),
+        _names=extent.schema.names,
+        intercept=own.intercept,
+        objective=certificate.objective,
+        gap=certificate.gap,
+        converged=reason == "converged",
+        rounds=state.rounds,
+        epochs=state.epochs,
+        seconds=history[-1].seconds,
+        history=history,
+        stop_reason=reason,
+        ranks=comm.size,
+        bytes_sent=int(comm.sum(comm.bytes_sent)[0]),
+        beta_raised=state.beta_raised,
+        details=details,
+        _model=gather if extent.own_columns else gather(),
+    )
+
+
+def warn_if_short(result: Result, settings: Settings) -> None:
+    """A run that its caller stopped, or that was told to run to its limit, is not short."""
+    slow = " The default method, BlockHydra, is usually far faster." * (result.details["method"] == "Hydra")
+    advice = {
+        "max_rounds": f"raise max_rounds or tol.{slow}",
+        "max_seconds": f"raise max_seconds or tol.{slow}",
+        "stalled": "it has stopped improving, so raise tol, standardize, or use a stronger penalty.",
+    }
+    if result.stop_reason == "separable":
+        message = "the data is separable, so the logistic loss has no minimum: add a penalty"
+    elif result.stop_reason in advice and settings.tol > 0:
+        gap = (
+            ""
+            if result.gap is None
+            else f" with a gap of {result.gap:.3g} on an objective of {result.objective:.6g}"
+        )
+        message = f"stopped after {result.rounds} rounds{gap}, short of tol={settings.tol:g}: "
+        message += advice[result.stop_reason]
+    else:
+        return
+    warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+
+
+def _callers_level() -> int:
+    frame, level, package = sys._getframe(1), 1, str(Path(__file__).parents[1] / "_")[:-1]
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level

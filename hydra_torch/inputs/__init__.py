@@ -1,0 +1,1 @@
+"""What a caller passes, and how it reaches the ranks."""

@@ -1,0 +1,140 @@
+"""Minimising a quadratic model over the ranks' working sets, by local passes with momentum."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ....kernels.contract import Matrix, Quadratic
+from ....placement.columns import ColumnPlacement
+from ...base import Budget
+
+#: A pass is quick if its weighted squared step is at most this share of the last one's.
+_QUICK = 0.3
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop, in terms of a pass's weighted squared step."""
+
+    #: Relative to the first pass; and the same while passes are quick, and so cheap to go on with.
+    reduction: float
+    quick_reduction: float
+    #: In absolute terms.
+    enough: float
+    #: A rise of the model's value that may be noise.
+    rounding: float
+    #: Whether passes are expected to be slow from the start.
+    thorough: bool
+
+
+@dataclass(frozen=True)
+class Point:
+    x: Tensor
+    #: weights·(A (x - origin) - its mean): what x has added to the loss's derivatives.
+    u: Tensor
+    value: float
+
+
+class Subproblem:
+    """A `Quadratic` whose rows are shared between ranks.
+
+    Each rank passes over its own columns as if its changes to row j counted ω′_j times. That bounds
+    the joint effect of all ranks from above, so their steps can simply be added.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        placement: ColumnPlacement,
+        model: Quadratic,
+        overcount: Tensor | None,
+        local: Quadratic,
+    ) -> None:
+        self.placement, self.model, self.height = placement, model, matrix.height
+        self.sweep = matrix.sweeper(local)
+        self.undo_overcount = None if overcount is None else 1 / overcount
+        self.halved_inverse = torch.where(model.weights > 0, 0.5 / model.weights, 0.0)
+        self.damping, self.thorough = 1.0, False
+
+    @classmethod
+    def of(cls, matrix: Matrix, placement: ColumnPlacement, model: Quadratic, centres: bool) -> "Subproblem":
+        """`centres` says whether this rank's pass works on centred columns, and so touches every row."""
+        if placement.ranks == 1:
+            return cls(matrix, placement, model, None, model)
+        overcount, total = placement.ranks_touching, math.inf
+        if model.total < math.inf:
+            overcount = (overcount + placement.sum_over_columns(centres)[0]).clamp_max(placement.ranks)
+            total = placement.sum_over_rows((model.weights * overcount * placement.owned).sum())[0]
+        # Where it is nearly the same in all rows, one number spares the kernels a look-up.
+        if len(overcount) and not centres and overcount.mean() > 0.97 * overcount.max():
+            overcount = overcount.max()
+        elif len(overcount) and overcount.min() == overcount.max():
+            overcount = overcount[0]
+        local = replace(
+            model, weights=model.weights * overcount, total=total if centres else math.inf, diagonal=None
+        )
+        return cls(matrix, placement, model, overcount, local)
+
+    def _round(self, x: Tensor, u: Tensor, vote: bool) -> tuple[Point, float, bool]:
+        """One pass and one all-reduce from (x, u), which are overwritten. Any rank's vote stops all."""
+        placement, model = self.placement, self.model
+        if self.undo_overcount is None:
+            moved, value = self.sweep(x, u, self.damping, self.thorough)
+            total, votes = float(u.sum()) if model.total < math.inf else 0.0, float(vote)
+            value += self._quadratic(u)
+        else:
+            change = u.clone()
+            moved, value = self.sweep(x, change, self.damping, self.thorough)
+            change.sub_(u).mul_(self.undo_overcount)
+            total = float(change.sum()) if model.total < math.inf else 0.0
+            # The local rows' part of the value rides along. Every rank works out the shared rows' part.
+            if len(placement.shared_rows) < self.height:
+                own = u + change
+                own[placement.shared] = 0.0
+                value += self._quadratic(own)
+            moved, value, total, votes = placement.complete_rows(change, (moved, value, total, vote))
+            u += change
+            value += self._quadratic(u, placement.shared)
+        if total:  # the intercept follows at once, by centring
+            value -= total**2 / (2 * model.total)
+            u.sub_(model.weights, alpha=total / model.total)
+        return Point(x, u, value), moved, votes > 0
+
+    def _quadratic(self, u: Tensor, part: slice | Tensor | None = None) -> float:
+        factor = self.halved_inverse
+        if part is not None:
+            u, factor = u[part], factor[part] if factor.ndim else factor
+        return float((u * factor) @ u) if factor.ndim else float(u @ u) * float(factor)
+
+    def minimise(self, goal: Goal, budget: Budget) -> tuple[Point, int]:
+        """The best point found, and the rounds taken. The ranks leave the loop on reduced values alone."""
+        origin, self.thorough = self.model.origin, goal.thorough
+        current = previous = Point(origin, origin.new_zeros(self.height), 0.0)
+        streak, setbacks, first, last = 0, 0, 0.0, math.inf
+        for rounds in range(1, budget.rounds + 1):
+            # Nesterov's extrapolation, which may leave the box: the pass brings every coordinate back.
+            reach = 1 + max(0, streak - 1) / (streak + 1)
+            if reach == 1:
+                x, u = current.x.clone(), current.u.clone()
+            else:
+                x, u = previous.x.lerp(current.x, reach), previous.u.lerp(current.u, reach)
+            point, moved, stop = self._round(x, u, vote=setbacks >= 5 or budget.expired())
+            rise, quick = point.value - current.value, moved <= _QUICK * last
+            if rise < 0:
+                # While plain passes are quick, momentum only overshoots.
+                previous, current, streak, setbacks = current, point, streak + (not quick), 0
+            elif reach == 1 and not rise <= goal.rounding:  # estimated step weights were too small
+                self.damping *= 2
+            else:
+                current, streak, setbacks = point if reach == 1 else current, 0, setbacks + 1
+            self.thorough |= not quick
+            first = moved if rounds == 1 else first
+            next_step = moved * moved / last if quick and rounds > 1 else moved
+            if stop or next_step <= max(
+                goal.enough, first * (goal.quick_reduction if quick else goal.reduction)
+            ):
+                break
+            last = moved
+        return current, rounds

@@ -1,0 +1,57 @@
+"""Choosing the coordinates for one step of BlockHydra."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...problem.base import Certificate, Problem, State
+from ...problem.group_term import group_sums
+from ...problem.terms import nonzero
+
+#: The first working set of all ranks together.
+_FIRST_SIZE = 400
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    columns: Tensor
+    gradient: Tensor
+    #: The weighted squared steps that the violators left out would take.
+    left_out: float
+    #: For whatever the inner solver does at random.
+    seed: int
+
+
+def choose(
+    problem: Problem, state: State, certificate: Certificate, rng: np.random.Generator, whole: bool
+) -> WorkingSet:
+    """The support, and twice as many of the worst violators; or, if `whole`, all of them."""
+    active, g, left_out = certificate.active, certificate.gradient, 0.0
+    x, term = (state.x, problem.term) if active is None else (state.x[active], problem.term.take(active))
+    chosen = term.moving(x)
+    support = int(chosen.sum())
+    if support < len(x):
+        v = problem.diagonal if active is None else problem.diagonal[active]
+        if term.groups is not None:
+            v = group_sums(v, term.groups)
+        gain = (term.step(x, g, v) - x).square_() * v.clamp_min(1e-100)
+        if term.groups is not None:
+            gain = group_sums(gain, term.groups)
+        gain.masked_fill_(chosen, 0.0)
+        # Where there is no sparsity to exploit, as in the dual, every violator is worth a step.
+        room = (
+            len(x)
+            if whole or active is None
+            else max(2 * support, _FIRST_SIZE // problem.placement.ranks, 10)
+        )
+        least = gain.topk(room, sorted=False).values.min() if room < len(x) else 0.0
+        chosen = chosen | ((gain > 0) & (gain >= least))
+        left_out = float(gain.masked_fill_(chosen, 0.0).sum())
+    index = nonzero(chosen)
+    if not problem.backend.compiled:  # batches of neighbours would be correlated
+        index = index[problem.backend.tensor(rng.permutation(len(index)))]
+    return WorkingSet(
+        index if active is None else active[index], g[index], left_out, int(rng.integers(2**63))
+    )

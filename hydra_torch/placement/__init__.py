@@ -1,0 +1,1 @@
+"""Which rank holds which rows and columns, and every sum across ranks."""

@@ -1,0 +1,1 @@
+"""Forecasting a run on ranks that have not been started."""

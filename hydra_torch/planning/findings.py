@@ -1,0 +1,34 @@
+"""What `analyze` measures and predicts."""
+
+from dataclasses import dataclass
+
+from .forecast import Forecast
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Findings:
+    shape: tuple[int, int]
+    nonzeros: int
+    ranks: int
+    #: Its name, or "given" for shards that stay as they are.
+    partition: str
+    #: The most columns on any rank, and how many of them a round steps.
+    s: int
+    tau: int
+    #: The paper's four quantities. σ and σ′ come from iterations that approach them from below.
+    sigma: float
+    sigma_prime: float
+    omega: int
+    omega_prime: int
+    #: β at this τ, for each rule that gives one number.
+    beta: dict[str, float]
+    shared_rows: int
+    #: What each rank hands to the network in a round.
+    bytes_per_round: int
+    #: An estimate in bytes for the largest rank, beyond what Python and torch take themselves.
+    memory_per_rank: int
+    #: The most nonzeros on any rank, over the mean.
+    imbalance: float
+    #: By ranks and τ, for the planned ranks and some divisors of their number.
+    forecasts: list[Forecast]
+    _column_squares: float

@@ -1,0 +1,117 @@
+"""What a run returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import require_choice
+from ..util.arrays import Array, to_tensor
+from ..util.lazy import lazy
+from . import plots
+from .model import Model
+
+_NO_GAP = "none, so the result is not certified (a gap needs a penalty on every column)"
+
+
+@dataclass(frozen=True)
+class Record:
+    """The state of a run after one step: an epoch of Hydra, or a working set of BlockHydra."""
+
+    round: int
+    epoch: float
+    seconds: float
+    objective: float
+    gap: float | None
+    nonzeros: int
+
+
+@dataclass(frozen=True)
+class SparseVector:
+    """How a result keeps x, so that a long path on wide data stays small."""
+
+    positions: Array
+    values: Array
+    length: int
+    device: torch.device
+
+    def dense(self) -> Tensor:
+        x = np.zeros(self.length)
+        x[self.positions] = self.values
+        return to_tensor(x, self.device)
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class Result:
+    _x: SparseVector
+    #: The names of the whole model's columns, where they are known.
+    _names: tuple[str, ...] | None
+    intercept: float
+    objective: float
+    #: An upper bound on objective - optimum, or None where the problem has none.
+    gap: float | None
+    converged: bool
+    rounds: int
+    epochs: float
+    seconds: float
+    history: list[Record]
+    #: converged, max_rounds, max_seconds, callback, interrupted, stalled or separable.
+    stop_reason: str
+    ranks: int
+    #: The payload of all ranks' messages, set-up included.
+    bytes_sent: int
+    #: The factor by which the run had to raise β; 1 if it never diverged.
+    beta_raised: float
+    #: What the solver chose, such as the orientation, τ and β.
+    details: dict[str, Any]
+    _model: Model | Callable[[], Model]
+
+    @lazy
+    def x(self) -> Tensor:
+        """The coefficients of the columns that were passed, as a dense float64 tensor."""
+        return self._x.dense()
+
+    @property
+    def nonzeros(self) -> int:
+        """In the whole model."""
+        return self.history[-1].nonzeros
+
+    @property
+    def model(self) -> Model:
+        """The whole model. After a run on shards, all ranks must ask for it together the first time."""
+        if not isinstance(self._model, Model):
+            self._model = self._model()
+        return self._model
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        ending = "converged" if self.converged else f"not converged ({self.stop_reason})"
+        lines = [
+            f"{self.details['method']} on {self.ranks} rank{'s' * (self.ranks > 1)}: {ending} "
+            f"after {self.rounds} rounds, {self.epochs:.3g} epochs and {self.seconds:.3g} s",
+            f"objective  {self.objective:.10g}",
+            f"gap        {_NO_GAP if self.gap is None else format(self.gap, '.3g')}",
+            f"nonzeros   {self.nonzeros}",
+        ]
+        if isinstance(self.intercept, list):
+            lines.append(f"classes    {len(self.intercept)}, each against the rest")
+        elif self.intercept:
+            lines.append(f"intercept  {self.intercept:.6g}")
+        if self.beta_raised > 1:
+            lines.append(f"beta       raised {self.beta_raised:g} times over, to recover from divergence")
+        if isinstance(self._model, Model):  # gathering one is collective, which printing must not be
+            lines += self._model._largest()
+        return "\n".join(lines)
+
+    def plot(self, ax: Any = None, *, against: str = "round", label: str | None = None) -> Any:
+        """Draw the duality gap against "round", "epoch" or "seconds", and return the Matplotlib axes.
+
+        To compare runs, pass the same axes to each, with a label.
+        """
+        require_choice("against", against, plots.AXES)
+        return plots.convergence(self.history, ax, against, label)
+
+    __repr__ = summary

@@ -1,0 +1,39 @@
+"""Applying a model to column shards."""
+
+import numpy as np
+
+from ..comm import Communicator
+from ..inputs.shard import Shard
+from ..kernels.backend import Backend
+from ..util.arrays import Array, to_tensor
+from .model import Model
+
+
+def scores_by_rows(
+    comm: Communicator, model: Model, shard: Shard, y: Array | None
+) -> tuple[Array, Array | None]:
+    """Collective. A x + intercept and the targets, for consecutive rows. Rank order is row order."""
+    assert shard._rows is not None
+    with comm.together():
+        places = model._places(shard._schema, shard._width)
+    _, used, own = np.intersect1d(places, shard._columns, assume_unique=True, return_indices=True)
+    matrix = Backend().matrix(shard._matrix.stored).take(own)
+
+    height, order = int(comm.max(shard._rows.max(initial=-1))[0]) + 1, np.argsort(shard._rows)
+    bounds = [height * rank // comm.size for rank in range(comm.size + 1)]
+    cuts, count = np.searchsorted(shard._rows[order], bounds[1:-1]), bounds[comm.rank + 1] - bounds[comm.rank]
+
+    def sent_home(vector: Array) -> Array:
+        return np.concatenate(comm.all_to_all(np.split(vector[order], cuts)))
+
+    rows = sent_home(shard._rows) - bounds[comm.rank]
+    lines = [
+        np.bincount(rows, sent_home(matrix.product(to_tensor(x[used])).numpy()), count)
+        for x in np.atleast_2d(model._values)
+    ]
+    scores = (np.stack(lines, axis=1) if model._values.ndim == 2 else lines[0]) + model._intercept
+    if y is None:
+        return scores, None
+    targets = np.zeros(count, y.dtype)
+    targets[rows] = sent_home(y)
+    return scores, targets

@@ -1,0 +1,1 @@
+"""Choosing a model: strengths, folds, and one class against the rest."""

@@ -1,0 +1,69 @@
+"""Dealing rows into folds, the same way on any number of ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..data.vectors import as_vector
+from ..errors import InputError, require_number
+from ..fit.fitting import Fit
+from ..kernels.scans import checksum
+from ..util.arrays import Array
+
+
+@dataclass(frozen=True)
+class Folds:
+    count: int
+    #: The folds of some rows, from their global numbers.
+    of_rows: Callable[[Array], Array]
+    #: The weight of each fold's rows.
+    weights: Array
+
+    @classmethod
+    def of(cls, fit: Fit, cv: Any) -> "Folds":
+        """Collective. `cv` is a count, or a fold number for each global row."""
+        processes = fit.team.processes
+        last = max(data.example_ids.max(initial=-1) for data in fit.datasets)
+        height = int(processes.max(last)[0]) + 1
+        with processes.together():
+            if not hasattr(cv, "__len__"):
+                require_number("the number of folds", cv, 2, whole=True)
+                count, fact = int(cv), str(cv)
+                of_rows: Callable[[Array], Array] = partial(_dealt, count, fit.settings.seed)
+            else:
+                names, numbers = np.unique(as_vector("cv", cv, height, text=True), return_inverse=True)
+                count, fact, of_rows = len(names), checksum(numbers), numbers.__getitem__
+            if not 2 <= count <= height:
+                raise InputError(f"{height} rows cannot be cross-validated in {count} fold(s)")
+        processes.require_same({"cv": fact})
+
+        def weigh(index: int) -> list[float]:
+            data = fit.datasets[index]
+            return data.placement.comm.sum(
+                *np.bincount(of_rows(data.example_ids), data.counted_weights, count)
+            )
+
+        weights = np.array(fit.team.run(weigh)[0])
+        if not weights.all():
+            raise InputError(f"fold {weights.argmin()} has no row of weight above 0: use fewer folds")
+        return cls(count, of_rows, weights)
+
+    def holds(self, fold: int, rows: Array) -> Array:
+        return np.asarray(self.of_rows(rows) == fold)
+
+    def leaves(self, fold: int, rows: Array) -> Array:
+        return ~self.holds(fold, rows)
+
+
+def _dealt(count: int, seed: int, rows: Array) -> Array:
+    """Each run of `count` rows gives one to every fold, starting at a hashed place.
+
+    So folds are even, even on sorted data, and a rank needs only its own rows' numbers.
+    """
+    mixed = (rows // count).astype(np.uint64) + np.uint64((int(seed) + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(factor)
+    return np.asarray((rows + (mixed >> np.uint64(33)).astype(np.int64)) % count)

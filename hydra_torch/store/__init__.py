@@ -1,0 +1,1 @@
+"""The files that we write. docs/stored-files.md describes them."""

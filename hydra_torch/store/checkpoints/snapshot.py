@@ -1,0 +1,103 @@
+"""What a checkpoint holds: only what does not depend on the partition."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...comm.directory import look_up
+from ...errors import require_choice, require_number
+from ...kernels.scans import scrambled
+from ...placement.dataset import Dataset
+from ...problem.base import Problem, State
+from ...util.arrays import Array, to_numpy
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The same on all ranks."""
+
+    orientation: str
+    #: The model's, and in the dual the centre of the proximal loop on it.
+    intercept: float
+    centre: float
+    steps: int
+    rounds: int
+    epochs: float
+    #: A raised β suits only the method and ranks that needed it.
+    beta_raised: float
+    method: str
+    ranks: int
+
+    def __post_init__(self) -> None:
+        require_choice("the orientation", self.orientation, ("primal", "dual"))
+        for name in ("intercept", "centre"):
+            require_number(name, getattr(self, name), -1e300)
+        for name, least in (("steps", 0), ("rounds", 0), ("ranks", 1)):
+            require_number(name, getattr(self, name), least, whole=True)
+        require_number("epochs", self.epochs, 0)
+        require_number("beta_raised", self.beta_raised, 1)
+
+
+#: The arrays of a snapshot, in pairs of global numbers and their values. Zeros are left out.
+PAIRS = (("columns", "coefficients"), ("examples", "duals"))
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A point of a run. Each number is on one rank, and it does not matter on which."""
+
+    progress: Progress
+    arrays: dict[str, Array]
+
+    @classmethod
+    def of(cls, problem: Problem, state: State, method: str) -> "Snapshot":
+        """Collective. The coefficients are in the user's units, so no conditioning is in them."""
+        own, dual = problem.coefficients(state), problem.orientation == "dual"
+        duals = to_numpy(state.x) if dual else np.zeros(0)
+        support = np.flatnonzero(duals)
+        progress = Progress(
+            problem.orientation,
+            float(own.intercept),
+            float(state.intercept) if dual else 0.0,
+            state.steps,
+            state.rounds,
+            state.epochs,
+            state.beta_raised,
+            method,
+            problem.placement.ranks,
+        )
+        arrays = {"columns": own.ids.astype(np.int64), "coefficients": own.values}
+        arrays |= {"examples": problem.data.number(support).astype(np.int64), "duals": duals[support]}
+        return cls(progress, arrays)
+
+    def state(self, problem: Problem, loaded: Dataset, passed: int, method: str) -> State:
+        """Collective. `loaded` is the data before the problem was set up, with `passed` columns."""
+        progress, arrays, comm = self.progress, self.arrays, problem.placement.comm
+        if problem.orientation == progress.orientation == "dual":
+            duals = look_up(comm, arrays["examples"], arrays["duals"], problem.data.column_ids)
+            state = problem.state_at(problem.backend.tensor(duals), progress.centre)
+        else:
+            ids = loaded.placement.row_ids if loaded.by_examples else loaded.column_ids
+            x = np.zeros(passed)  # where this is the full width, few of its pages are ever touched
+            x[ids if loaded.by_examples else loaded.positions] = look_up(
+                comm, arrays["columns"], arrays["coefficients"], ids
+            )
+            state = problem.start(x, progress.intercept)
+        if (progress.method, progress.ranks) == (method, comm.size):
+            state.beta_raised = progress.beta_raised
+        return replace(state, steps=progress.steps, rounds=progress.rounds, epochs=progress.epochs)
+
+
+def fingerprint(data: Dataset) -> dict[str, Any]:
+    """Collective. Sums of hashes, which any partition, orientation and file format gives alike."""
+    columns, salts = data.columns, (0, 1) if data.by_examples else (1, 0)
+    keys = scrambled(data.column_ids, salts[0]), scrambled(data.placement.row_ids, salts[1])
+    entries = columns.hash_entries(*keys)
+    owned = slice(None) if data.by_examples else data.placement.owned_mask
+    rows = scrambled(data.example_ids[owned], 0)
+    targets = int(scrambled(rows ^ (data.targets.y[owned] + 0.0).view(np.uint64), 2).sum())
+    height, entries, targets = map(
+        sum, zip(*data.placement.comm.gather_json([len(rows), entries, targets]), strict=True)
+    )
+    return {"rows": height, "matrix": f"{entries % 2**64:016x}", "targets": f"{targets % 2**64:016x}"}

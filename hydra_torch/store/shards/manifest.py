@@ -1,0 +1,114 @@
+"""The file that describes a shard folder. It is written last, so it names only whole parts."""
+
+import re
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...comm import Communicator
+from ...errors import InputError, require_number
+from ...tables.schema import Schema, stored_schema
+from ...util.arrays import Array
+from ..files import DRAFT, StrPath, load_arrays, require_shared_folder, save_arrays
+from .part import FORMAT_VERSION, Outline, PartFile
+
+NAME = "shards.safetensors"
+#: Text targets are stored as their places in a list of at most this many.
+MOST_LABELS = 10_000
+
+_PART = re.compile(r"part-[0-9]{5,}-[0-9a-f]{8}\.safetensors")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    height: int
+    width: int
+    schema: Schema
+    has_targets: bool
+    #: For text targets, the label of each stored number.
+    labels: list[str] | None
+    parts: list[Outline]
+    #: Those of the first part's blocks, then of the second's, and so on.
+    checksums: Array
+
+    def save(self, folder: Path) -> None:
+        facts = asdict(self)
+        facts["origin"] = facts.pop("schema")
+        save_arrays(folder / NAME, "shard list", FORMAT_VERSION, {"checksums": facts.pop("checksums")}, facts)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Manifest":
+        if not (folder / NAME).exists():
+            raise InputError(f"{folder} has no {NAME}: the shard command did not finish, so run it again")
+        arrays, facts = load_arrays(folder / NAME, "shard list", FORMAT_VERSION)
+        try:
+            stored = facts | arrays | {"schema": stored_schema(facts["origin"], facts["width"])}
+            known: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls)}
+            known["parts"] = [Outline(**part) for part in facts["parts"]]
+            manifest = cls(**known)
+            manifest._validate()
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"{folder / NAME} is not a valid shard list: {error}") from error
+        return manifest
+
+    def _validate(self) -> None:
+        require_number("the height", self.height, 1, whole=True)
+        require_number("the width", self.width, 0, whole=True)
+        for part in self.parts:
+            for count in (part.columns, part.rows, part.empty_rows, part.entries):
+                require_number("a part's size", count, 0, whole=True)
+            if not _PART.fullmatch(part.file):
+                raise ValueError(f"{part.file!r} is not the name of a part")
+        if not self.parts or self.checksums.shape != (sum(part.blocks for part in self.parts),):
+            raise ValueError("its checksums do not fit its parts")
+        if self.labels is not None and not all(isinstance(label, str) for label in self.labels):
+            raise ValueError("its labels are not text")
+
+    def files(self, folder: Path) -> list[PartFile]:
+        checksums = np.split(self.checksums, np.cumsum([part.blocks for part in self.parts])[:-1])
+        return [PartFile(folder, *pair) for pair in zip(self.parts, checksums, strict=True)]
+
+    def identity(self) -> str:
+        checksum = zlib.crc32(repr((self.schema, self.has_targets, self.labels)).encode())
+        checksum = zlib.crc32(self.checksums.tobytes(), checksum)
+        return f"{self.height} × {self.width} in {len(self.parts)} parts, checksum {checksum:08x}"
+
+
+def is_shard_folder(path: StrPath) -> bool:
+    """Also true for one that was left unfinished."""
+    with suppress(OSError):
+        return any(file.name == NAME or _PART.fullmatch(file.name) for file in Path(path).iterdir())
+    return False
+
+
+@contextmanager
+def new_part(comm: Communicator, folder: Path) -> Iterator[str]:
+    """Collective. Yields a name for this rank's part. Older shards stay whole until the new ones are."""
+    existed = folder.exists()
+    require_shared_folder(comm, folder)
+    with comm.together():
+        if comm.rank == 0:
+            for file in sorted(folder.iterdir()):
+                if not (file.name == NAME or file.name.startswith(".") or _PART.fullmatch(file.name)):
+                    raise InputError(f"{folder} holds {file.name}, which is no shard: choose an empty folder")
+    token = comm.gather_json(uuid.uuid4().hex[:8])[0]
+    name = f"part-{comm.rank:05}-{token}.safetensors"
+    try:
+        yield name
+    except InputError:  # raised on all ranks, so no manifest names this part
+        with suppress(OSError):
+            (folder / name).unlink(missing_ok=True)
+            if not existed:
+                folder.rmdir()
+        raise
+    if comm.rank == 0:
+        for file in folder.iterdir():
+            if DRAFT.fullmatch(file.name) or (_PART.fullmatch(file.name) and token not in file.name):
+                with suppress(OSError):
+                    file.unlink()

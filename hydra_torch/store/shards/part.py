@@ -1,0 +1,158 @@
+"""One file of a shard folder: some columns, and the rows that they touch.
+
+It is a safetensors file, but written and read here, since the library would hold it in memory whole.
+The manifest has its sizes and checksums, so nothing in it is believed before it is checked.
+"""
+
+import json
+import mmap
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ...errors import InputError
+from ...util.arrays import Array, spans, writable_view
+from ...util.lazy import lazy
+from ..files import replacing
+
+FORMAT_VERSION = 1
+HEADER_BYTES = 4096
+#: Each block has its own checksum, so that a rank checks only what it uses.
+BLOCK_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A part's name and sizes, which fix where everything lies in it."""
+
+    file: str
+    columns: int
+    rows: int
+    empty_rows: int
+    entries: int
+    dtype: str
+
+    @lazy
+    def fields(self) -> dict[str, tuple[np.dtype[Any], int, int]]:
+        """Each array's type, length and first byte. The wider types come first, so all are aligned."""
+        fields, at = {}, HEADER_BYTES
+        for name, code, length in (
+            ("column_ids", "<i8", self.columns),
+            ("starts", "<i8", self.columns + 1),
+            ("row_ids", "<i8", self.rows),
+            ("targets", "<f8", self.rows),
+            ("values", {"float32": "<f4", "float64": "<f8"}[self.dtype], self.entries),
+            ("rows", "<i4", self.entries),
+            ("empty_rows", "<i4", self.empty_rows),
+        ):
+            fields[name] = np.dtype(code), length, at
+            at += np.dtype(code).itemsize * length
+        return fields
+
+    @property
+    def size(self) -> int:
+        return HEADER_BYTES + sum(dtype.itemsize * length for dtype, length, _ in self.fields.values())
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.size // BLOCK_BYTES)
+
+    def header(self) -> bytes:
+        tensors = {
+            name: {
+                "dtype": f"{dtype.kind.upper()}{8 * dtype.itemsize}",
+                "shape": [length],
+                "data_offsets": [at - HEADER_BYTES, at - HEADER_BYTES + dtype.itemsize * length],
+            }
+            for name, (dtype, length, at) in self.fields.items()
+        }
+        about = {"format": "hydra_torch.shard part", "version": str(FORMAT_VERSION)}
+        text = json.dumps({"__metadata__": about, **tensors}).encode().ljust(HEADER_BYTES - 8)
+        return len(text).to_bytes(8, "little") + text
+
+
+def write_part(folder: Path, outline: Outline, fields: Mapping[str, Iterable[Array]]) -> Array:
+    """Write each array from its pieces, and return the checksums of the file's blocks."""
+    arrays = (
+        np.ascontiguousarray(piece[span], dtype).view(np.uint8).data
+        for name, (dtype, _, _) in outline.fields.items()
+        for piece in fields[name]
+        for span in spans(len(piece))
+    )
+    checksums, written = np.zeros(outline.blocks, np.uint32), 0
+    with replacing(folder / outline.file) as draft, draft.open("wb") as file:
+        for data in chain([memoryview(outline.header())], arrays):
+            file.write(data)
+            while data:
+                block, count = written // BLOCK_BYTES, min(len(data), BLOCK_BYTES - written % BLOCK_BYTES)
+                checksums[block] = zlib.crc32(data[:count], int(checksums[block]))
+                data, written = data[count:], written + count
+        assert written == outline.size, "the arrays do not fit the outline"
+    return checksums
+
+
+class PartFile:
+    """A part, opened. Every byte that it hands out has passed its checksum."""
+
+    def __init__(self, folder: Path, outline: Outline, checksums: Array) -> None:
+        self.path, self.outline = folder / outline.file, outline
+        self._checksums, self._checked = checksums, set[int]()
+
+    def damaged(self, cause: str) -> InputError:
+        return InputError(f"{self.path} is damaged: {cause}. Copy it again, or run the shard command again")
+
+    @contextmanager
+    def _opened(self) -> Iterator[BinaryIO]:
+        try:
+            with self.path.open("rb") as file:
+                if (size := file.seek(0, 2)) != self.outline.size:
+                    cause = f"it has {size:,} bytes, not {self.outline.size:,}"
+                    raise self.damaged(cause + ", and so is cut short" * (size < self.outline.size))
+                yield file
+        except OSError as error:
+            raise InputError(f"cannot read the shard {self.path}: {error.strerror or error}") from error
+
+    def _check(self, file: BinaryIO, begin: int, end: int) -> None:
+        for block in chain([0], range(begin // BLOCK_BYTES, -(-end // BLOCK_BYTES))):
+            if block not in self._checked:
+                file.seek(block * BLOCK_BYTES)
+                if zlib.crc32(file.read(BLOCK_BYTES)) != self._checksums[block]:
+                    raise self.damaged(f"the checksum of the block at byte {block * BLOCK_BYTES:,} is wrong")
+                self._checked.add(block)
+
+    def _bytes(self, name: str, span: slice) -> tuple[np.dtype[Any], int, int]:
+        dtype, length, at = self.outline.fields[name]
+        if not 0 <= span.start <= span.stop <= length:
+            raise self.damaged(f"it points outside its {name}")
+        return dtype, at + dtype.itemsize * span.start, at + dtype.itemsize * span.stop
+
+    def pieces(self, name: str, span: slice) -> Iterator[Array]:
+        """A range of an array, a small copy at a time."""
+        dtype, begin, end = self._bytes(name, span)
+        with self._opened() as file:
+            for piece in spans(end, begin, BLOCK_BYTES // 4):
+                self._check(file, piece.start, piece.stop)
+                file.seek(piece.start)
+                yield np.frombuffer(file.read(piece.stop - piece.start), dtype)
+
+    def read(self, name: str, span: slice) -> Array:
+        return np.concatenate([np.zeros(0, self.outline.fields[name][0]), *self.pieces(name, span)])
+
+    def mapped(self, name: str, span: slice) -> Array:
+        """A range of an array, with no copy. The system may drop its pages, and read them again."""
+        dtype, begin, end = self._bytes(name, span)
+        with self._opened() as file:
+            self._check(file, begin, end)
+            if begin == end:
+                return np.zeros(0, dtype)
+            lead = begin % mmap.ALLOCATIONGRANULARITY
+            memory = mmap.mmap(
+                file.fileno(), end - begin + lead, offset=begin - lead, access=mmap.ACCESS_READ
+            )
+        return writable_view(np.frombuffer(memory, dtype, offset=lead))

@@ -1,0 +1,112 @@
+"""Writing a shard folder from memory: each rank reads some rows, and writes one part."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...comm import Communicator
+from ...errors import InputError
+from ...formats import ReadOptions, read_part
+from ...inputs.examples import deal_out_columns
+from ...inputs.shard import Examples
+from ...inputs.source import Source
+from ...kernels.columns import Columns
+from ...kernels.workers import Workers
+from ...util.arrays import Array, spans
+from .manifest import MOST_LABELS, Manifest, new_part
+from .part import Outline, write_part
+
+
+def in_precision(matrix: Any, dtype: str | None) -> Any:
+    """A reader's matrix, with values of this type. None keeps them as they were read."""
+    values = matrix.data if sp.issparse(matrix) else matrix
+    if dtype is None or values.dtype == dtype:
+        return matrix
+    try:
+        with np.errstate(over="raise"):
+            values = values.astype(dtype)
+    except FloatingPointError:
+        raise InputError(f"the data has a value too large for {dtype}: leave out --dtype") from None
+    return (
+        sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape) if sp.issparse(matrix) else values
+    )
+
+
+def label_list(seen: Iterable[str]) -> list[str]:
+    """The distinct labels, in order of appearance."""
+    labels = list(dict.fromkeys(seen))
+    if len(labels) > MOST_LABELS:
+        raise InputError(f"the targets have more than {MOST_LABELS:,} different labels: check --target")
+    return labels
+
+
+def label_codes(labels: list[str], y: Array) -> Array:
+    known = np.array(labels, str)
+    order = np.argsort(known)
+    return order[np.searchsorted(known, y, sorter=order)]
+
+
+def write_together(
+    comm: Communicator,
+    data: str,
+    options: ReadOptions,
+    folder: Path,
+    dtype: str | None,
+    partition: str,
+    seed: int,
+) -> Manifest:
+    """Collective. Convert a data file to one part for each rank."""
+    with new_part(comm, folder) as name:
+        part = read_part(data, comm, options)
+        y, schema, height, labels = part.y, part.schema, part.total_rows, None
+        has_targets = y is not None
+        if y is None:
+            y = np.zeros(part.matrix.shape[0])
+        elif y.dtype.kind == "U":
+            told = comm.gather_json(np.unique(y)[: MOST_LABELS + 1].tolist())
+            labels = label_list(label for own in told for label in own)
+            y = label_codes(labels, y)
+        with comm.together():
+            examples = Examples(in_precision(part.matrix, dtype), part.first_row, schema)
+            del part
+            source = Source.check(examples, y, None, False, Workers())
+        deal_out_columns(comm, source, partition, seed)
+        with comm.together():
+            outline, checksums = _write(source, folder, name)
+        outlines = [Outline(**told) for told in comm.gather_json(asdict(outline))]
+        manifest = Manifest(
+            height, source.width, schema, has_targets, labels, outlines, comm.all_gather(checksums)
+        )
+        with comm.together():
+            if comm.rank == 0:
+                manifest.save(folder)
+    return manifest
+
+
+def _write(source: Source, folder: Path, name: str) -> tuple[Outline, Array]:
+    """The source's matrix is put in order in place."""
+    assert source.row_ids is not None and source.column_ids is not None  # noqa: PT018
+    matrix, order = source.matrix.stored.scipy(), np.argsort(source.row_ids)
+    place = np.argsort(order)
+    for span in spans(matrix.nnz):
+        matrix.indices[span] = place[matrix.indices[span]]
+    matrix.sort_indices()
+    matrix.eliminate_zeros()
+    columns = Columns.of(matrix)
+    rows, values = columns.entries()
+    empty = np.flatnonzero(columns.row_counts() == 0)
+    outline = Outline(name, columns.width, columns.height, len(empty), columns.nnz, columns.dtype.name)
+    arrays = {
+        "column_ids": source.column_ids,
+        "starts": columns.starts,
+        "row_ids": source.row_ids[order],
+        "targets": source.targets.y[order],
+        "values": values,
+        "rows": rows,
+        "empty_rows": empty,
+    }
+    return outline, write_part(folder, outline, {field: [array] for field, array in arrays.items()})

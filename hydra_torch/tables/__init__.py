@@ -1,0 +1,1 @@
+"""A table's columns, from the reader to the model."""
