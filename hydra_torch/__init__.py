@@ -7,7 +7,7 @@ from .api.solving import lambda_max, solve
 from .errors import ConvergenceWarning, InputError, PeerError
 from .formats import read
 from .inputs.generator import BlockAngular
-from .inputs.shard import Shard
+from .inputs.shard import RowShard, Shard
 from .methods.block.method import BlockHydra
 from .methods.hydra.algorithm import Hydra
 from .problem.losses import Loss
@@ -37,6 +37,7 @@ __all__ = [
     "Penalty",
     "Record",
     "Result",
+    "RowShard",
     "Shard",
     "__version__",
     "analyze",

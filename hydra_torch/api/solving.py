@@ -37,12 +37,13 @@ def solve(
     device: str | torch.device | None = None,
     kernels: str = "auto",
     seed: int = 0,
+    split: str = "auto",
 ) -> Result:
     """Minimise Σ_j w_j·loss(a_j·x + b, y_j) + penalty(x). The loss is a sum, not a mean.
 
     Args:
         A: A torch tensor (dense, CSC, CSR or COO), a SciPy sparse matrix, a NumPy array, a pandas or
-            Polars frame, or this rank's `Shard`.
+            Polars frame, or this rank's `RowShard` or `Shard`.
         y: A target for each row. For a classifier any two labels will do, and the larger is +1.
         loss: "square", "logistic", "squared_hinge", "hinge", or a `Loss`.
         penalty: `L1`, `L2`, `Box`, `GroupL1`, a sum of them, or a `Penalty`.
@@ -51,7 +52,8 @@ def solve(
         x0: The starting point, by default 0.
         standardize: Penalise as if the columns had unit variance (unit mean square without an
             intercept). x and the bounds of a `Box` stay in the original units.
-        partition: "balanced" (the default), "contiguous", "random" or "clustered".
+        split: Divide the "rows" or the "columns" among the ranks. "auto" takes the cheaper.
+        partition: Of the columns: "balanced" (the default), "contiguous", "random" or "clustered".
         callback: Gets each history record, and stops the run by returning True.
         progress: Show progress on standard error. By default only on a terminal or in a notebook.
         method: `BlockHydra()`, the default, or the paper's `Hydra(...)`.
@@ -87,6 +89,7 @@ def solve(
         device=device,
         kernels=kernels,
         seed=seed,
+        split=split,
     )
     return fit.run(callback, progress)
 

@@ -23,6 +23,8 @@ class Communicator(ABC):
     size: int = 1
     #: The payload that this rank has handed over. A back end may move more to carry it.
     bytes_sent: int = 0
+    #: The collective calls that have reached another rank, whatever their length.
+    exchanges: int = 0
 
     @abstractmethod
     def start_all_reduce(self, tensor: Tensor, op: Reduction = "sum") -> Pending:
@@ -38,6 +40,10 @@ class Communicator(ABC):
 
         Parts are vectors of any length, with one dtype on all ranks. Do not write to the results.
         """
+
+    def _count(self, size: int) -> None:
+        self.bytes_sent += size
+        self.exchanges += self.size > 1
 
     def busy(self) -> AbstractContextManager[None]:
         """Encloses a stretch of work with many messages, for a back end that can prepare for it."""

@@ -47,7 +47,7 @@ class GroupCommunicator(Communicator):
     def _reduce(self, tensor: Tensor, op: Reduction, overlapped: bool) -> Pending:
         if self.size == 1 or not tensor.numel():
             return lambda: None
-        self.bytes_sent += tensor.nbytes
+        self._count(tensor.nbytes)
         message = tensor.to(self.wire).contiguous()
         if self._gloo and gloo.suits_doubling(message, self.size):
             doubling = partial(gloo.reduce_by_doubling, self.group, self.rank, self.size, message, op)
@@ -63,7 +63,7 @@ class GroupCommunicator(Communicator):
         if self.size == 1 or not outgoing.numel():
             incoming.copy_(outgoing)
             return lambda: None
-        self.bytes_sent += outgoing.nbytes
+        self._count(outgoing.nbytes)
         after, before = (dist.get_global_rank(self.group, (self.rank + hop) % self.size) for hop in (1, -1))
         message = incoming.to(self.wire)
         # NCCL matches messages by order alone, and a ring of separate sends would deadlock it.
@@ -82,7 +82,7 @@ class GroupCommunicator(Communicator):
         spare = np.zeros(1, parts[0].dtype)
         outgoing = as_bytes(np.concatenate([piece for part in parts for piece in (spare, part)]))
         sizes = [part.nbytes + spare.nbytes for part in parts]
-        self.bytes_sent += sum(sizes) - sizes[self.rank]
+        self._count(sum(sizes) - sizes[self.rank])
         with self._watching_peers():
             told = torch.empty(self.size, dtype=torch.int64, device=self.wire)
             dist.all_to_all_single(told, torch.tensor(sizes, device=self.wire), group=self.group)

@@ -118,7 +118,7 @@ class _ThreadCommunicator(Communicator):
     def start_all_reduce(self, tensor: Tensor, op: Reduction = "sum") -> Pending:
         if self.size == 1:
             return lambda: None
-        self.bytes_sent += tensor.nbytes
+        self._count(tensor.nbytes)
         total = self._meet(tensor, partial(_reduce, op))
 
         def wait() -> None:
@@ -127,7 +127,7 @@ class _ThreadCommunicator(Communicator):
         return wait
 
     def start_shift(self, outgoing: Tensor, incoming: Tensor) -> Pending:
-        self.bytes_sent += outgoing.nbytes
+        self._count(outgoing.nbytes)
         messages = self._meet(outgoing.clone(), list)
 
         def wait() -> None:
@@ -136,7 +136,7 @@ class _ThreadCommunicator(Communicator):
         return wait
 
     def all_to_all(self, parts: Sequence[Array]) -> list[Array]:
-        self.bytes_sent += sum(part.nbytes for part in parts) - parts[self.rank].nbytes
+        self._count(sum(part.nbytes for part in parts) - parts[self.rank].nbytes)
         copies = {id(part): part.copy() for part in {id(part): part for part in parts}.values()}
         offers = self._meet([copies[id(part)] for part in parts], list)()
         return [offer[self.rank] for offer in offers]

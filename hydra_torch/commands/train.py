@@ -15,7 +15,7 @@ from .train_output import write_outputs
 from .train_penalty import first_penalty, settle_penalty
 
 _PASSED_ON = (
-    *("loss", "intercept", "standardize", "partition"),
+    *("loss", "intercept", "standardize", "split", "partition"),
     *("tol", "max_rounds", "max_seconds", "seed", "threads", "device", "kernels"),
 )
 
@@ -31,6 +31,7 @@ def train(args: argparse.Namespace, comm: Communicator) -> None:
     A, y = load_with_targets(args, comm) if known is None else (known.A, known.y)
     primal = args.l1_fraction is not None or args.cv is not None
     fit = Fit(A, y, penalty=penalty, method=method, group=comm, primal=primal, many_classes=True, **settings)
+    del A, y  # the fit has what it needs of them
     chosen = settle_penalty(args, fit)
     result = fit_classes(fit, lambda positive: runner.run(fit, positive))
     write_outputs(args, comm, result, chosen | runner.report() | excess_report(known, result))

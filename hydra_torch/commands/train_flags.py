@@ -9,6 +9,7 @@ from ..methods.base import Method
 from ..methods.block.method import BlockHydra
 from ..methods.hydra.algorithm import Hydra
 from ..methods.hydra.step_sizes import BETA_RULES
+from ..placement.choosing import SPLITS
 from ..placement.partition import DEFAULT_PARTITION, PARTITIONS
 from ..problem.losses import LOSSES
 from ..protocols import PROTOCOLS
@@ -64,7 +65,15 @@ def train_parser() -> argparse.ArgumentParser:
         "--beta", type=_beta, help=f"a number, or {', '.join(BETA_RULES)} (default: spectral)"
     )
     method.add_argument("--protocol", choices=PROTOCOLS, help="default: ra-ps")
-    method.add_argument("--partition", choices=PARTITIONS, help=f"default: {DEFAULT_PARTITION}")
+    method.add_argument(
+        "--split",
+        choices=SPLITS,
+        default="auto",
+        help="what is divided among the ranks (default: the cheaper)",
+    )
+    method.add_argument(
+        "--partition", choices=PARTITIONS, help=f"of the columns (default: {DEFAULT_PARTITION})"
+    )
 
     run = parser.add_argument_group("run")
     run.add_argument("--tol", type=float, help="the relative duality gap to reach (default: 1e-6)")

@@ -13,7 +13,7 @@ from .train_penalty import describe_choice
 
 _REPORTED = (
     *("objective", "gap", "converged", "stop_reason", "rounds", "epochs", "seconds", "nonzeros"),
-    *("intercept", "ranks", "bytes_sent", "beta_raised"),
+    *("intercept", "ranks", "split", "bytes_sent", "beta_raised"),
 )
 
 

@@ -57,11 +57,12 @@ def check_matrix(A: Any, workers: Workers | None = None) -> Checked:
     return replace(_cleaned(stored, by_rows, workers or Workers()), device=device)
 
 
-def check_columns(starts: Array, rows: Array, values: Array, height: int) -> Checked:
-    """`check_matrix` for the three arrays of a CSC matrix. Clean ones are not copied."""
-    shape = (height, len(starts) - 1)
+def check_compressed(
+    starts: Array, indices: Array, values: Array | None, shape: tuple[int, int], by_rows: bool
+) -> Checked:
+    """`check_matrix` for the arrays of a CSC or CSR matrix, with None for ones. Clean ones are not copied."""
     _check_shape(shape)
-    return _cleaned(*_compressed(starts, rows, values, shape, False), Workers())
+    return _cleaned(*_compressed(starts, indices, values, shape, by_rows), Workers())
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -141,24 +142,29 @@ def _triplets(rows: Array, columns: Array, values: Array, shape: tuple[int, int]
 
 
 def _compressed(
-    starts: Array, indices: Array, values: Array, shape: tuple[int, int], by_rows: bool
+    starts: Array, indices: Array, values: Array | None, shape: tuple[int, int], by_rows: bool
 ) -> tuple[Columns, bool]:
     height, width = shape[::-1] if by_rows else shape
+    entries = [indices] if values is None else [indices, values]
     if (
-        any(part.ndim != 1 for part in (starts, indices, values))
+        any(part.ndim != 1 for part in (starts, *entries))
         or any(part.dtype.kind not in "iu" for part in (starts, indices))
         or len(starts) != width + 1
         or starts[0] != 0
-        or starts[-1] > min(len(indices), len(values))
+        or starts[-1] > min(map(len, entries))
         or (starts[1:] < starts[:-1]).any()
     ):
         raise InputError("A is not a valid sparse matrix: its index pointers do not fit its entries")
-    indices, values = indices[: starts[-1]], values[: starts[-1]]
+    indices = indices[: starts[-1]]
     if indices.dtype != np.int32:
         _check_range(indices, height, "column" if by_rows else "row")
-    parts = starts.astype(np.int64, copy=False), indices.astype(np.int32, copy=False), _as_floats(values)
-    starts, indices, values = (writable_view(np.require(part, requirements=["C", "A"])) for part in parts)
-    return Columns(starts, indices, values, height), by_rows
+
+    def plain(part: Array) -> Array:
+        return writable_view(np.require(part, requirements=["C", "A"]))
+
+    values = None if values is None else plain(_as_floats(values[: starts[-1]]))
+    starts, indices = starts.astype(np.int64, copy=False), indices.astype(np.int32, copy=False)
+    return Columns(plain(starts), plain(indices), values, height), by_rows
 
 
 def _cleaned(stored: Columns, by_rows: bool, workers: Workers) -> Checked:
@@ -166,7 +172,7 @@ def _cleaned(stored: Columns, by_rows: bool, workers: Workers) -> Checked:
     cuts = even_cuts(stored.starts, parts) if parts > 1 else [0, stored.width]
 
     scans = workers.map(lambda part: stored.scan(slice(cuts[part], cuts[part + 1])), parts)
-    squares, zeros, highest, descents = zip(*scans, strict=True)
+    squares, zeros, ones, highest, descents = zip(*scans, strict=True)
     if max(highest) >= stored.height:
         _check_range(stored.row_indices(), stored.height, "column" if by_rows else "row")
     if not sum(squares) <= LARGEST_VALUE**2:
@@ -174,6 +180,7 @@ def _cleaned(stored: Columns, by_rows: bool, workers: Workers) -> Checked:
     if stored.is_dense:
         if 2 * sum(zeros) > stored.nnz:
             stored = Columns.of(sp.csr_array(stored.operator().T))
+            stored = stored.without_values() if sum(ones) == stored.nnz else stored
     elif any(descents) or any(zeros):
         # SciPy widens the indices of a matrix with over 2³¹ entries, and then copies them too.
         each = stored.dtype.itemsize + (4 if stored.nnz <= INT32_MAX else 16)
@@ -181,6 +188,8 @@ def _cleaned(stored: Columns, by_rows: bool, workers: Workers) -> Checked:
         return _cleaned(stored.canonical(), by_rows, workers)
     elif stored.nnz == stored.height * stored.width:
         stored = stored.on_rows(None, stored.height)
+    elif sum(ones) == stored.nnz:
+        stored = stored.without_values()
     return Checked(stored, by_rows, sum(squares))
 
 

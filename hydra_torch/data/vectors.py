@@ -7,7 +7,7 @@ import numpy as np
 
 from ..comm import Communicator
 from ..errors import InputError
-from ..util.arrays import Array, to_numpy
+from ..util.arrays import Array, spans, to_numpy
 from .matrices import LARGEST_VALUE, describe
 
 
@@ -37,13 +37,15 @@ def as_vector(name: str, given: Any, length: int, of: str = "rows", text: bool =
         raise InputError(f"{name} must hold numbers here, but it has the text {str(values[0])!r}")
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}")
-    if values.dtype.kind == "f":
+    if (
+        values.dtype.kind == "f"
+        and not max(float(values.max(initial=0)), -float(values.min(initial=0))) <= LARGEST_VALUE
+    ):
         bad = np.flatnonzero(~(np.abs(values, dtype=np.float64) <= LARGEST_VALUE))
-        if len(bad):
-            raise InputError(
-                f"{name} has {describe(values[bad[0]])} at position {bad[0]} (counted from 0): "
-                f"values must be finite and at most {LARGEST_VALUE:g}"
-            )
+        raise InputError(
+            f"{name} has {describe(values[bad[0]])} at position {bad[0]} (counted from 0): "
+            f"values must be finite and at most {LARGEST_VALUE:g}"
+        )
     return values
 
 
@@ -59,7 +61,7 @@ def _unboxed(name: str, items: list[Any]) -> Array:
 
 def as_weights(given: Any, length: int) -> Array:
     if given is None:
-        return np.ones(length)
+        return np.broadcast_to(1.0, length)
     weights = as_vector("sample_weight", given, length).astype(np.float64)
     negative = np.flatnonzero(weights < 0)
     if len(negative):
@@ -81,9 +83,17 @@ def as_ids(name: str, given: Any, length: int) -> Array:
     return ids
 
 
+def signs(codes: Array, positive: int) -> Array:
+    """+1 for one class and -1 for the rest, in one byte each."""
+    return np.where(codes == positive, np.int8(1), np.int8(-1))
+
+
 def class_codes(comm: Communicator, y: Array, most: int) -> tuple[Array, Array]:
     """Each row's place among the sorted labels of all ranks, and those labels."""
-    labels = [label for part in comm.gather_json(np.unique(y)[: max(most, 5) + 1].tolist()) for label in part]
+    own = y[:0]
+    for span in spans(len(y), size=2**20):
+        own = np.union1d(own, y[span])[: max(most, 5) + 1]
+    labels = [label for part in comm.gather_json(own.tolist()) for label in part]
     if len({isinstance(label, str) for label in labels}) > 1:
         raise InputError("y holds text on some ranks and numbers on others")
     classes = np.unique(np.array(labels))
@@ -95,4 +105,7 @@ def class_codes(comm: Communicator, y: Array, most: int) -> tuple[Array, Array]:
         )
     if len(classes) < 2:
         raise InputError(f"this loss needs two classes, but y has only one class: {classes[0].item()!r}")
-    return (np.searchsorted(classes, y) if len(y) else np.zeros(0)).astype(np.float64), classes
+    codes = np.empty(len(y), np.min_scalar_type(-len(classes)))
+    for span in spans(len(y)):
+        codes[span] = np.searchsorted(classes, y[span])
+    return codes, classes

@@ -39,6 +39,7 @@ class Linear(BaseEstimator):  # type: ignore[misc]
     ranks: int = 1
     threads: int | None = None
     device: Any = None
+    split: str = "auto"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -74,6 +75,7 @@ class Linear(BaseEstimator):  # type: ignore[misc]
             ranks=self.ranks,
             threads=self.threads,
             device=self.device,
+            split=self.split,
             **problem,
         )
 

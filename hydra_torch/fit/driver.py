@@ -92,15 +92,19 @@ def drive(solver: Solver, settings: Settings, started: float, watch: Watch) -> t
 
     The ranks branch on reduced values alone. Otherwise they would part ways and hang.
     """
-    comm, history, stall = solver.problem.placement.comm, [], _Stall()
+    comm, history, stall = solver.problem.placement.comm, list[Record](), _Stall()
     limit = solver.stepper.round_limit if settings.max_rounds is None else settings.max_rounds
     deadline = math.inf if settings.max_seconds is None else started + settings.max_seconds
 
     def expired() -> bool:
         return time.perf_counter() >= deadline or watch.interrupted()
 
+    counted, rounds = comm.exchanges, solver.state.rounds
     while True:
         certificate, state, now = solver.certificate, solver.state, time.perf_counter()
+        if history and solver.stepper.counts_exchanges:
+            state.rounds = rounds = max(state.rounds, min(limit, rounds + comm.exchanges - counted))
+            counted = comm.exchanges
         history.append(
             Record(
                 state.rounds,
@@ -132,7 +136,9 @@ def drive(solver: Solver, settings: Settings, started: float, watch: Watch) -> t
             with comm.together():
                 if failure is not None:
                     raise failure
+        before = comm.exchanges
         watch.between_steps(solver, reason)
+        counted += comm.exchanges - before  # a checkpoint is no part of the method
         if reason is not None:
             return reason, history
         solver.step(Budget(limit - state.rounds, settings.tol, expired))

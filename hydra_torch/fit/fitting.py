@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 from ..comm import Communicator
 from ..comm.team import Team, share_of_cores
-from ..data.vectors import as_vector
+from ..data.vectors import as_vector, signs
 from ..errors import InputError, require_number
 from ..inputs.source import Source
 from ..kernels.backend import Backend
@@ -68,9 +68,15 @@ class Fit:
             x0 = None if x0 is None else as_vector("x0", x0, self.passed, of="columns")
             backend = Backend.choose(kernels, source.matrix.device if device is None else device, workers)
         self._own_columns = source.is_shard
-        if self._own_columns and group is None and dist.is_initialized() and dist.get_world_size() > 1:
+        if (
+            (source.is_shard or source.is_row_shard)
+            and group is None
+            and dist.is_initialized()
+            and dist.get_world_size() > 1
+        ):
             logging.getLogger("hydra_torch").warning(
-                "a Shard without group= is fitted by itself: pass the group to fit all ranks' shards together"
+                "a %s without group= is fitted by itself: pass the group to fit all ranks' shards together",
+                type(A).__name__,
             )
         if processes.size > 1:
             start = (
@@ -99,7 +105,7 @@ class Fit:
         def build(index: int) -> Solver:
             data = self.datasets[index]
             y, weights = data.targets.y, data.targets.weights if reweigh is None else reweigh(data)
-            y = np.where(y == positive, 1.0, -1.0) if settings.loss.classifies else y
+            y = signs(y, positive) if settings.loss.classifies else y
             data = replace(data, targets=replace(data.targets, y=y, weights=weights))
             self._require_weight(data, positive)
             kind = Dual if self.dual else Primal
@@ -117,8 +123,8 @@ class Fit:
 
     def _require_weight(self, data: Dataset, positive: int) -> None:
         y, weights = data.targets.y, data.targets.weights
-        above, rest = data.placement.comm.sum(weights[y > 0].sum(), weights[y <= 0].sum())
-        if not above + rest:
+        above, rest = data.placement.largest((y > 0).any(where=weights > 0), (y <= 0).any(where=weights > 0))
+        if not (above or rest):
             raise InputError("every sample_weight is zero: there is nothing to fit")
         if self.extent.classes is not None and not (above and rest):
             label = self.extent.classes[positive].item()

@@ -8,12 +8,14 @@ from ..errors import InputError
 from ..inputs import dividing
 from ..inputs.source import Source
 from ..placement.dataset import Dataset
+from ..placement.partition import DEFAULT_PARTITION
 from ..problem.losses import traits_of
 from ..problem.penalties import AnyPenalty, StandardPenalty
 from ..tables.schema import Schema
 from ..util.arrays import Array
 from .orientation import prefers_dual
 from .settings import Settings
+from .splitting import chosen_split, wanted_split
 
 _MOST_CLASSES = 10_000
 
@@ -28,6 +30,8 @@ class Extent:
     own_columns: bool
     schema: Schema
     classes: Array | None
+    #: "rows" or "columns".
+    split: str
 
 
 def load(
@@ -43,15 +47,24 @@ def load(
             processes, source.targets.y, _MOST_CLASSES if settings.many_classes else 2
         )
         source.targets = replace(source.targets, y=codes)
-    dual = prefers_dual(processes, source, settings, penalty, may_turn)
-    own_columns = processes.size > 1 and not source.is_whole
+    source.number_rows(processes)
+    wanted, name = wanted_split(source, settings), settings.partition or DEFAULT_PARTITION
+    split = chosen_split(team, source, wanted)
+    # Across ranks the dual's passes damp each other, as the primal's do under the column split.
+    free = may_turn and (team.size == 1 or (split == "columns" and settings.split != "columns"))
+    dual = prefers_dual(processes, source, settings, penalty, free)
+    own_columns, passed = processes.size > 1 and not (source.is_whole or source.is_row_shard), source.width
     if dual and not _prepared_by_columns(source, settings):
-        datasets, passed = dividing.by_examples(team, source, settings.partition, settings.seed), source.width
+        datasets = dividing.by_examples(team, source, name, settings.seed)
+    elif split == "rows" and not dual:
+        datasets, own_columns = dividing.by_rows(team, source), False
     else:
         groups = penalty.groups if isinstance(penalty, StandardPenalty) else None
-        datasets = dividing.by_features(team, source, settings.partition, settings.seed, groups)
-        passed = source.matrix.shape[1]
-    return datasets, Extent(width, passed, own_columns, source.schema, classes), dual
+        datasets = dividing.by_features(team, source, name, settings.seed, groups)
+        passed = passed if source.is_row_shard else source.matrix.shape[1]
+    if dual and (team.size > 1 or wanted == "auto"):  # its coordinates are the rows
+        split = "rows"
+    return datasets, Extent(width, passed, own_columns, source.schema, classes, split), dual
 
 
 def _prepared_by_columns(source: Source, settings: Settings) -> bool:

@@ -3,7 +3,7 @@
 from ..comm import Communicator
 from ..errors import InputError
 from ..inputs.source import Source
-from ..methods.block.inner import factor as gram
+from ..methods.block.inner import gram
 from ..methods.block.method import BlockHydra
 from ..problem.dual import NEEDS_RIDGE
 from ..problem.losses import traits_of

@@ -5,33 +5,27 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from ..comm import Communicator
 from ..errors import ConvergenceWarning
-from ..placement.columns import by_columns
+from ..placement.base import Placement
 from ..problem.base import Coefficients, Problem
 from ..problem.losses import traits_of
 from ..results.model import Model
 from ..results.result import Record, Result, SparseVector
-from ..util.arrays import Array
 from .driver import Solver
 from .loading import Extent
 from .settings import Settings
-
-
-def _gathered(comm: Communicator, numbers: Array, values: Array) -> tuple[Array, Array]:
-    return (numbers, values) if comm.size == 1 else (comm.all_gather(numbers), comm.all_gather(values))
 
 
 def passed_coefficients(problem: Problem, own: Coefficients, extent: Extent) -> SparseVector:
     """x for the columns that the caller passed."""
     positions, values = own.positions, own.values
     if not extent.own_columns:
-        positions, values = _gathered(problem.placement.comm, positions, values)
+        positions, values = map(problem.placement.join_columns, (positions, values))
     return SparseVector(positions, values, extent.passed, problem.backend.device)
 
 
-def _gather_model(comm: Communicator, own: Coefficients, loss: str, extent: Extent) -> Model:
-    ids, values = _gathered(comm, own.ids, own.values)
+def _gather_model(placement: Placement, own: Coefficients, loss: str, extent: Extent) -> Model:
+    ids, values = map(placement.join_columns, (own.ids, own.values))
     return Model(ids, values, own.intercept, extent.width, loss, extent.classes, extent.schema)
 
 
@@ -42,13 +36,13 @@ def conclude(
     comm, own = problem.placement.comm, problem.coefficients(state)
     if problem.has_no_minimum(state):
         reason = "separable"
-    gather = partial(_gather_model, comm, own, traits_of(settings.loss).name, extent)
+    gather = partial(_gather_model, problem.placement, own, traits_of(settings.loss).name, extent)
     details = {
         "method": type(settings.method).__name__,
         "orientation": problem.orientation,
         "kernels": "numba" if problem.backend.compiled else "torch",
         "threads": problem.backend.workers.threads,
-        "shared_rows": len(by_columns(problem.placement).shared_rows),
+        "shared_rows": problem.placement.shared_count,
         **solver.stepper.details(state),
     }
     return Result(
@@ -64,6 +58,7 @@ def conclude(
         history=history,
         stop_reason=reason,
         ranks=comm.size,
+        split=extent.split,
         bytes_sent=int(comm.sum(comm.bytes_sent)[0]),
         beta_raised=state.beta_raised,
         details=details,

@@ -9,7 +9,8 @@ from ..errors import InputError, require_choice, require_number
 from ..kernels.scans import checksum
 from ..methods.base import Method
 from ..methods.block.method import BlockHydra
-from ..placement.partition import DEFAULT_PARTITION, PARTITIONS
+from ..placement.choosing import SPLITS
+from ..placement.partition import PARTITIONS
 from ..problem.losses import traits_of
 from ..problem.penalties import AnyPenalty, StandardPenalty
 from ..version import __version__
@@ -23,7 +24,9 @@ class Settings:
     intercept: bool = False
     standardize: bool = False
     method: Method = field(default_factory=BlockHydra)
-    partition: str = DEFAULT_PARTITION
+    split: str = "auto"
+    #: None unless the caller named one, which means the column split.
+    partition: str | None = None
     seed: int = 0
     tol: float = 1e-6
     max_rounds: int | None = None
@@ -39,7 +42,9 @@ class Settings:
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if not isinstance(self.method, Method):
             raise InputError(f"method must be BlockHydra() or Hydra(...), not {self.method!r}")
-        require_choice("partition", self.partition, PARTITIONS)
+        require_choice("split", self.split, SPLITS)
+        if self.partition is not None:
+            require_choice("partition", self.partition, PARTITIONS)
         require_number("seed", self.seed, 0, whole=True)
         require_number("tol", self.tol, 0)
         if self.max_rounds is not None:

@@ -10,7 +10,7 @@ from ..data.targets import Targets
 from ..errors import require_choice
 from ..kernels.columns import Columns
 from ..kernels.scans import scrambled
-from ..placement.partition import PARTITIONS, owners_from_rows
+from ..placement.partition import PARTITIONS, owners_from_rows, with_whole_groups
 from ..placement.transpose import transpose
 from ..util.arrays import Array, spans, to_tensor
 from .source import Source
@@ -39,16 +39,26 @@ def drop_unused_features(source: Source) -> None:
     source.feature_ids = ids.astype(np.int64)
 
 
-def deal_out_columns(comm: Communicator, source: Source, name: str, seed: int) -> None:
-    """Turn a source of examples, in place, into this rank's columns. Columns with no entry are left out."""
-    assert source.row_ids is not None
+def deal_out_columns(
+    comm: Communicator, source: Source, name: str, seed: int, groups: Array | None = None
+) -> None:
+    """Turn a source of examples, in place, into this rank's columns, with each group whole on one rank.
+
+    Those with no entry are left out, unless the caller may have given values for them.
+    """
+    own_rows = source.list_rows()
     require_choice("partition", name, PARTITIONS)
-    drop_unused_features(source)
+    if source.is_row_shard:
+        source.matrix = source.matrix.turned(by_rows=True)
+    else:
+        drop_unused_features(source)
     examples = source.matrix.stored
     ids = np.arange(examples.height) if source.feature_ids is None else source.feature_ids
     destination = _owners(comm, examples, ids, source.width, name, seed)
-    columns, column_ids, row_ids = transpose(comm, examples, source.row_ids, ids, destination)
-    empty = source.row_ids[examples.lengths == 0]
+    if groups is not None:
+        destination = with_whole_groups(destination, groups)
+    columns, column_ids, row_ids = transpose(comm, examples, own_rows, ids, destination)
+    empty = own_rows[examples.lengths == 0]
     del examples
     source.matrix = replace(source.matrix, stored=columns, by_rows=False)
     if comm.size > 1:
@@ -57,7 +67,7 @@ def deal_out_columns(comm: Communicator, source: Source, name: str, seed: int) -
         dense = columns.nnz == len(row_ids) * columns.width > 0
         columns = columns.on_rows(None if dense else columns.row_indices(), len(row_ids))
         source.matrix = replace(source.matrix, stored=columns)
-        vectors = (look_up(comm, source.row_ids, vector, row_ids) for vector in source.targets.vectors())
+        vectors = (look_up(comm, own_rows, vector, row_ids) for vector in source.targets.vectors())
         source.targets = Targets(*vectors)
     source.column_ids, source.row_ids, source.feature_ids = column_ids, row_ids, None
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from ..kernels.columns import sparse_tensor
 from ..kernels.workers import Workers
 from ..tables.frames import matrix_and_schema
 from ..tables.schema import Schema
-from ..util.arrays import Array, to_tensor
+from ..util.arrays import to_tensor
 
 
 def checked(A: Any, workers: Workers | None = None) -> tuple[Checked, Schema]:
@@ -65,6 +64,24 @@ class Shard:
         return f"Shard({self.shape[0]} rows, {self.shape[1]} columns, {self._matrix.stored.nnz} entries)"
 
 
+class RowShard:
+    """One rank's rows of a matrix that is divided over a process group, with all its columns.
+
+    y and the weights cover these rows, of which there may be none. Rank order is row order. Values for
+    each column, `result.x` and `result.model` are whole on every rank.
+    """
+
+    def __init__(self, A: Any) -> None:
+        self._matrix, self._schema = checked(A)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._matrix.shape
+
+    def __repr__(self) -> str:
+        return f"RowShard({self.shape[0]} rows, {self.shape[1]} columns, {self._matrix.stored.nnz} entries)"
+
+
 @dataclass
 class Examples:
     """One rank's consecutive rows, at the full width, as a file is read. Rank order is row order."""
@@ -72,9 +89,6 @@ class Examples:
     matrix: Any
     first_row: int
     schema: Schema
-
-    def ids(self, count: int) -> Array:
-        return self.first_row + np.arange(count)
 
     def release(self) -> Any:
         """Hand the matrix over, so that its memory is freed once it has been sent on."""

@@ -11,19 +11,21 @@ from ..data.matrices import Checked, check_matrix
 from ..data.targets import Targets
 from ..data.vectors import as_vector, as_weights
 from ..errors import InputError
+from ..kernels.rows import Rows
 from ..kernels.scans import checksum
 from ..kernels.workers import Workers
 from ..placement.dataset import Dataset
 from ..placement.layout import lay_out
 from ..placement.partition import Part
+from ..placement.rows import RowPlacement
 from ..tables.schema import Schema
 from ..util.arrays import Array
-from .shard import Examples, Shard, checked
+from .shard import Examples, RowShard, Shard, checked
 
 
 @dataclass
 class Source:
-    """The whole matrix, a `Shard`, or `Examples`, with a target and a weight for each row."""
+    """The whole matrix, a `Shard`, a `RowShard` or `Examples`, with a target and a weight for each row."""
 
     matrix: Checked
     schema: Schema
@@ -35,6 +37,10 @@ class Source:
     row_ids: Array | None = None
     #: For examples whose unused columns have been dropped, the global numbers of the others.
     feature_ids: Array | None = None
+    #: For a rank's consecutive rows, the global number of the first. A `RowShard` gets it from `number_rows`.
+    first_row: int | None = None
+    #: Whether values for each column cover all columns, although the matrix is only a part.
+    is_row_shard: bool = False
 
     @classmethod
     def check(cls, A: Any, y: Any, weights: Any, classifies: bool, workers: Workers) -> "Source":
@@ -46,27 +52,33 @@ class Source:
     @classmethod
     def unlabelled(cls, A: Any, workers: Workers) -> "Source":
         """With targets of 0."""
-        column_ids = row_ids = None
+        column_ids = row_ids = first_row = None
         if isinstance(A, Shard):
             matrix, schema, column_ids, row_ids, width = A._matrix, A._schema, A._columns, A._rows, A._width
         elif isinstance(A, Examples):
             matrix, schema = check_matrix(A.release(), workers), A.schema
-            row_ids, width = A.ids(matrix.shape[0]), matrix.shape[1]
+            first_row, width = A.first_row, matrix.shape[1]
+        elif isinstance(A, RowShard):
+            matrix, schema, first_row, width = A._matrix, A._schema, 0, A.shape[1]
         else:
             matrix, schema = checked(A, workers)
             width = matrix.shape[1]
-        height = matrix.shape[0]
-        return cls(matrix, schema, Targets(np.zeros(height), np.ones(height)), width, column_ids, row_ids)
+        targets = Targets(*(np.broadcast_to(value, matrix.shape[0]) for value in (0.0, 1.0)))
+        return cls(
+            matrix, schema, targets, width, column_ids, row_ids, None, first_row, isinstance(A, RowShard)
+        )
 
     @property
     def kind(self) -> str:
-        if self.column_ids is None:
-            return "the whole matrix" if self.row_ids is None else "rows of a file"
-        return "a Shard without rows" if self.row_ids is None else "a Shard with rows"
+        if self.is_shard:
+            return "a Shard without rows" if self.row_ids is None else "a Shard with rows"
+        return (
+            "the whole matrix" if self.is_whole else "a RowShard" if self.is_row_shard else "rows of a file"
+        )
 
     @property
     def is_whole(self) -> bool:
-        return self.column_ids is None and self.row_ids is None
+        return not (self.is_shard or self.is_examples)
 
     @property
     def is_shard(self) -> bool:
@@ -74,12 +86,25 @@ class Source:
 
     @property
     def is_examples(self) -> bool:
-        return self.column_ids is None and self.row_ids is not None
+        return self.column_ids is None and self.first_row is not None
+
+    def number_rows(self, comm: Communicator) -> None:
+        """Collective. Rank order is row order."""
+        if self.is_row_shard:
+            self.first_row = sum(comm.gather_json(len(self.targets))[: comm.rank])
+
+    def list_rows(self) -> Array:
+        """Spell out the global numbers of a rank's consecutive rows, before they move."""
+        assert self.first_row is not None
+        self.row_ids = self.first_row + np.arange(len(self.targets))
+        return self.row_ids
 
     def facts(self) -> dict[str, Any]:
         """What must be the same on all ranks of a process group."""
         facts: dict[str, Any] = {"the kind of data": self.kind}
-        if self.row_ids is None:
+        if self.is_row_shard:
+            facts |= {"the number of columns": self.width, "the columns' names": repr(self.schema.names)}
+        if self.row_ids is None and not self.is_examples:
             y, weights = self.targets.vectors()
             labels = np.unique(y, return_inverse=True)[1] if y.dtype.kind == "U" else y
             facts["the number of rows"] = len(y)
@@ -100,7 +125,19 @@ class Source:
             columns, placement, _ = lay_out(comm, columns, self.feature_ids)
             return Dataset(columns, placement, self.targets[part], part, self.row_ids, True)
         columns, placement, vectors = lay_out(comm, columns, self.row_ids, self.targets.vectors())
+        if self.is_row_shard and self.column_ids is not None:
+            return Dataset(columns, placement, Targets(*vectors), self.column_ids)
         return Dataset(columns, placement, Targets(*vectors), part, self.column_ids)
+
+    def row_dataset(self, comm: Communicator, rows: slice) -> Dataset:
+        """This rank's data under the row split, in the layout that the matrix came in."""
+        stored, by_rows, first = self.matrix.stored, self.matrix.by_rows, self.first_row or 0
+        if rows != slice(0, len(self.targets)):
+            stored = stored.take(rows) if by_rows else stored.row_range(rows)
+        placement = RowPlacement(comm, range(first + rows.start, first + rows.stop))
+        return Dataset(
+            Rows(stored) if by_rows else stored, placement, self.targets[rows], slice(0, self.width)
+        )
 
 
 def require_one_owner(comm: Communicator, ids: Array, what: str) -> None:

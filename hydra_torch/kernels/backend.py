@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError, require_choice
 from ..util.arrays import Array, to_tensor
-from .columns import Columns
 from .contract import Matrix
 from .numba_matrix import NumbaMatrix
+from .row_matrix import RowMatrix, SparseNumbaRowMatrix
+from .rows import Rows, Stored
 from .torch_matrix import TorchMatrix
 from .workers import Workers
 
@@ -36,13 +38,22 @@ class Backend:
             raise InputError(f"the numba kernels run on the CPU only, not on {device}: use kernels='torch'")
         return cls(kernels != "torch" and device.type == "cpu", device, workers)
 
-    def matrix(self, columns: Columns) -> Matrix:
+    def matrix(self, columns: Stored) -> Matrix:
+        if isinstance(columns, Rows):
+            kind = SparseNumbaRowMatrix if self.compiled and not columns.turned.is_dense else RowMatrix
+            return kind(columns, self.matrix(columns.turned))
         return NumbaMatrix(columns, self.workers) if self.compiled else TorchMatrix.on(self.device, columns)
+
+    def empty(self, length: int) -> Tensor:
+        """NumPy asks for huge pages, which are quicker to come by."""
+        if self.device.type == "cpu":
+            return torch.from_numpy(np.empty(length))
+        return torch.empty(length, dtype=torch.float64, device=self.device)
 
     def tensor(self, array: Array) -> Tensor:
         return to_tensor(array, self.device)
 
     def weights(self, array: Array) -> Tensor:
         """As a 0-d tensor if all are equal, which spares the kernels a look-up for every entry."""
-        uniform = array.ndim and len(array) and array.min() == array.max()
+        uniform = array.ndim and len(array) and (not array.strides[0] or array.min() == array.max())
         return self.tensor(array[0] if uniform else array)

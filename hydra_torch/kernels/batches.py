@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .contract import Matrix, Quadratic, Separable
+from .contract import Matrix, Quadratic, Separable, step_weights
 
 #: A batch should have this many entries, to outweigh the cost of launching its ops.
 _BATCH_ENTRIES = 2**16
@@ -41,9 +41,7 @@ class BatchSweeper:
 
     def _batch(self, span: slice, matrix: Matrix, term: Separable) -> _Batch:
         diagonal, mass = matrix.curvature(self.model.weights, self.model.total)
-        if term.groups is not None:
-            largest = torch.zeros_like(diagonal).scatter_reduce_(0, term.groups, diagonal, "amax")
-            diagonal = largest[term.groups]
+        diagonal = step_weights(diagonal, term)
         sigma = self._sigma(matrix, diagonal, mass)
         return _Batch(span, matrix, term, self.model.linear[span], mass, sigma * diagonal)
 

@@ -21,12 +21,13 @@ class Columns:
     """Column i has the entries starts[i]:starts[i + 1]. How they are stored is private to the kernels.
 
     The kernels check nothing. They rely on int64 starts, int32 rows that are in range and ascend
-    within each column, and float32 or float64 values. A dense matrix has no rows.
+    within each column, and float32 or float64 values. A dense matrix has no rows, and a sparse one
+    whose entries are all 1 needs no values.
     """
 
     starts: Array
     _stored_rows: Array | None
-    _stored_values: Array
+    _stored_values: Array | None
     height: int
 
     @classmethod
@@ -48,7 +49,7 @@ class Columns:
 
     @property
     def nnz(self) -> int:
-        return len(self._stored_values)
+        return int(self.starts[-1])
 
     @property
     def lengths(self) -> Array:
@@ -56,7 +57,19 @@ class Columns:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self._stored_values.dtype
+        return self._values.dtype
+
+    @property
+    def has_values(self) -> bool:
+        """False where every entry is 1, and none is stored."""
+        return self._stored_values is not None
+
+    @property
+    def _values(self) -> Array:
+        """Ones take no memory here either."""
+        return (
+            np.broadcast_to(np.float32(1), self.nnz) if self._stored_values is None else self._stored_values
+        )
 
     @property
     def is_dense(self) -> bool:
@@ -68,15 +81,19 @@ class Columns:
         if isinstance(columns, slice):
             starts = self.starts[columns.start : columns.stop + 1]
             entries = slice(starts[0], starts[-1])
-            rows = None if self._stored_rows is None else self._stored_rows[entries]
-            return Columns(starts - starts[0], rows, self._stored_values[entries], self.height)
+            rows, values = (
+                None if a is None else a[entries] for a in (self._stored_rows, self._stored_values)
+            )
+            return Columns(starts - starts[0], rows, values, self.height)
         if self._stored_rows is None:
-            return Columns.dense(self._stored_values.reshape(self.width, self.height)[columns])
+            return Columns.dense(self._values.reshape(self.width, self.height)[columns])
         begins = self.starts[columns]
         starts = np.zeros(len(columns) + 1, np.int64)
         np.cumsum(self.starts[columns + 1] - begins, out=starts[1:])
-        rows, values = np.empty(starts[-1], np.int32), np.empty(starts[-1], self._stored_values.dtype)
-        loops.gather(begins, self._stored_rows, self._stored_values, starts, rows, values)
+        rows, values = (
+            None if a is None else loops.gather(begins, a, starts, np.empty(starts[-1], a.dtype))
+            for a in (self._stored_rows, self._stored_values)
+        )
         return Columns(starts, rows, values, self.height)
 
     def row_indices(self) -> Array:
@@ -87,7 +104,7 @@ class Columns:
 
     def entries(self) -> tuple[Array, Array]:
         """The row and the value of every entry, for a file or a message. Take a few columns first."""
-        return self.row_indices(), self._stored_values
+        return self.row_indices(), np.ascontiguousarray(self._values)
 
     def row_counts(self) -> Array:
         """The stored entries in each row."""
@@ -99,31 +116,49 @@ class Columns:
 
     def scipy(self) -> Any:
         starts = self.starts.astype(np.int32) if self.nnz <= INT32_MAX else self.starts
-        return sp.csc_array((self._stored_values, self.row_indices(), starts), (self.height, self.width))
+        rows, values = self.entries()
+        return sp.csc_array((values, rows, starts), (self.height, self.width))
 
     def operator(self) -> Any:
         """As a SciPy or NumPy array, with no copy."""
-        return self._stored_values.reshape(self.width, self.height).T if self.is_dense else self.scipy()
+        return self._values.reshape(self.width, self.height).T if self.is_dense else self.scipy()
 
     def divided(self, divisors: Array) -> "Columns":
         """A copy, with each column divided by its number."""
-        return replace(self, _stored_values=self._stored_values / np.repeat(divisors, self.lengths))
+        return replace(self, _stored_values=self._values / np.repeat(divisors, self.lengths))
 
     def shifted(self, columns: Array, shifts: Array) -> "Columns":
         """A copy, with a number taken from the stored entries of each listed column."""
-        values, lengths = self._stored_values.astype(np.float64), self.lengths[columns]
+        values, lengths = self._values.astype(np.float64), self.lengths[columns]
         values[ranges(self.starts[columns], lengths)] -= np.repeat(shifts, lengths)
+        return replace(self, _stored_values=values)
+
+    def mapped(self, operation: np.ufunc, by_row: Array) -> "Columns":
+        """A copy, with each stored entry replaced by `operation` of it and its row's number."""
+        if self._stored_rows is None:
+            return Columns.dense(operation(self._values.reshape(self.width, self.height), by_row))
+        values = np.empty(self.nnz)
+        for span in spans(self.nnz):
+            values[span] = operation(self._values[span], by_row[self._stored_rows[span]])
         return replace(self, _stored_values=values)
 
     def with_last_row(self, entry: float) -> "Columns":
         ends = self.starts[1:]
         rows = None if self._stored_rows is None else np.insert(self._stored_rows, ends, self.height)
         starts = self.starts + np.arange(self.width + 1)
-        return Columns(starts, rows, np.insert(self._stored_values, ends, entry), self.height + 1)
+        values = (
+            np.insert(self._values, ends, entry) if self.has_values or rows is None or entry != 1 else None
+        )
+        return Columns(starts, rows, values, self.height + 1)
 
     def on_rows(self, rows: Array | None, height: int) -> "Columns":
         """The same values, each in the listed row; or, with None, filling every row."""
-        return replace(self, _stored_rows=rows, height=height)
+        values = np.ascontiguousarray(self._values) if rows is None else self._stored_values
+        return Columns(self.starts, rows, values, height)
+
+    def without_values(self) -> "Columns":
+        """For a sparse matrix whose entries are all 1."""
+        return replace(self, _stored_values=None)
 
     def renumbered(self, new_row: Array, height: int) -> "Columns":
         """With row j moved to new_row[j]."""
@@ -139,21 +174,24 @@ class Columns:
         matrix.eliminate_zeros()
         return Columns.of(matrix)
 
-    def scan(self, span: slice) -> tuple[float, int, int, int]:
-        """Of some columns: the sum of squares, the zeros, the largest row, and the rows out of order."""
+    def scan(self, span: slice) -> tuple[float, int, int, int, int]:
+        """Of some columns: the sum of squares, the zeros, the ones, the largest row, and rows out of order."""
         starts = self.starts[span.start : span.stop + 1]
         structure = (-1, 0) if self._stored_rows is None else scans.scan_rows(starts, self._stored_rows)
+        if self._stored_values is None:
+            count = int(starts[-1] - starts[0])
+            return count, 0, count, *structure
         return *scans.scan_values(self._stored_values[starts[0] : starts[-1]]), *structure
 
     def first_beyond(self, limit: float) -> tuple[int, int, float] | None:
         """The row, column and value of the first entry that is NaN, or larger in size than `limit`."""
-        bad = ~(np.abs(self._stored_values, dtype=np.float64) <= limit)
+        bad = ~(np.abs(self._values, dtype=np.float64) <= limit)
         if not bad.any():
             return None
         entry = int(bad.argmax())
         column = int(np.searchsorted(self.starts, entry, "right")) - 1
         row = entry - self.starts[column] if self._stored_rows is None else self._stored_rows[entry]
-        return int(row), column, float(self._stored_values[entry])
+        return int(row), column, float(self._values[entry])
 
     def checksum(self) -> str:
         return scans.checksum(self.starts, self._stored_rows, self._stored_values)
@@ -166,8 +204,42 @@ class Columns:
 
     def transposed(self) -> "Columns":
         if self._stored_rows is None:
-            return Columns.dense(self._stored_values.reshape(self.width, self.height).T)
-        return Columns.of(self.scipy().tocsr())
+            return Columns.dense(self._values.reshape(self.width, self.height).T)
+        starts = np.append(0, np.cumsum(self.row_counts()))
+        rows = np.empty(self.nnz, np.int32)
+        values = None if self._stored_values is None else np.empty_like(self._stored_values)
+        loops.transpose(self.starts, self._stored_rows, self._stored_values, starts[:-1].copy(), rows, values)
+        return Columns(starts, rows, values, self.width)
+
+    def some_rows(self, rows: Array) -> "Columns":
+        """A copy of the listed rows, which differ. If they do not ascend, nor do those of a column."""
+        if self._stored_rows is None:
+            return Columns.dense(self._values.reshape(self.width, self.height)[:, rows])
+        places = np.full(self.height, -1, np.int32)
+        places[rows] = np.arange(len(rows))
+        starts = np.zeros(self.width + 1, np.int64)
+        loops.count_kept(self.starts, self._stored_rows, places, starts[1:])
+        kept = np.empty(np.cumsum(starts, out=starts)[-1], np.int32)
+        values = None if self._stored_values is None else np.empty(len(kept), self.dtype)
+        loops.keep(self.starts, self._stored_rows, self._stored_values, places, starts, kept, values)
+        return Columns(starts, kept, values, len(rows))
+
+    def row_range(self, span: slice) -> "Columns":
+        """A copy of some consecutive rows."""
+        height = span.stop - span.start
+        if self._stored_rows is None:
+            return Columns.dense(self._values.reshape(self.width, self.height)[:, span])
+        begins, ends = (
+            loops.first_from(self.starts[:-1], self.starts[1:], self._stored_rows, row)
+            for row in (span.start, span.stop)
+        )
+        starts = np.append(0, np.cumsum(ends - begins))
+        rows = loops.gather(begins, self._stored_rows, starts, np.empty(starts[-1], np.int32))
+        rows -= span.start
+        values = self._stored_values
+        if values is not None:
+            values = loops.gather(begins, values, starts, np.empty(starts[-1], values.dtype))
+        return Columns(starts, rows, values, height)
 
 
 @cache
@@ -177,6 +249,11 @@ def _silence_sparse_warnings() -> None:
         warnings.simplefilter("ignore")
         torch.zeros(1, 1).to_sparse_csr()
         torch.sparse_csr_tensor([0, 0], torch.zeros(0, dtype=torch.int64), [], (1, 1))
+
+
+def coordinate_tensor(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    _silence_sparse_warnings()
+    return torch.sparse_coo_tensor(torch.stack([rows, columns]), values, shape, check_invariants=False)
 
 
 def sparse_tensor(

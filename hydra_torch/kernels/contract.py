@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..util.arrays import Array, to_tensor
+from ..util.arrays import Array, to_numpy
 from .columns import Columns
 
 
@@ -48,6 +49,21 @@ class Quadratic:
     #: The Hessian's diagonal, if it is known already. Only without an intercept.
     diagonal: Tensor | None = None
 
+    def take(self, index: Tensor) -> "Quadratic":
+        diagonal = None if self.diagonal is None else self.diagonal[index]
+        own = self.origin[index], self.linear[index]
+        return Quadratic(*own, self.weights, self.total, self.term.take(index), self.seed, diagonal)
+
+    def table(self, curvature: Tensor, mass: Tensor | None) -> tuple[Array, bool]:
+        """For the compiled steps, which must know the term: a line for each column, and whether it is entropic."""
+        compiled = self.term.compiled()
+        assert compiled is not None
+        centring = (0.0, 0.0) if mass is None else (mass, mass / self.total)
+        table = np.empty((len(self.origin), 10))
+        for place, field in enumerate((self.origin, self.linear, curvature, *centring, *compiled[1])):
+            table[:, place] = to_numpy(field)
+        return table, compiled[0]
+
 
 #: sweeper(x, u, damping, thorough) steps every coordinate in place, with step weights times `damping`,
 #: and may do more if `thorough`. The gradient at x is linear + Aᵀu on entry, and each step h adds
@@ -57,12 +73,14 @@ Sweeper = Callable[[Tensor, Tensor, float, bool], tuple[float, float]]
 
 
 class Matrix(ABC):
-    """Columns on a device. Where `weights` are asked for, a 0-d tensor is the same for every row."""
+    """A matrix on a device. Where `weights` are asked for, a 0-d tensor is the same for every row."""
 
     height: int
     width: int
     nnz: int
     device: torch.device
+    #: Whether it is stored by rows.
+    by_rows = False
 
     @property
     @abstractmethod
@@ -89,6 +107,10 @@ class Matrix(ABC):
         """Σ_j weights_j A_ji² for each column."""
 
     @abstractmethod
+    def row_squares(self, weights: Tensor) -> Tensor:
+        """Σ_i weights_i A_ji² for each row."""
+
+    @abstractmethod
     def add(self, h: Tensor, out: Tensor, weights: Tensor | None = None) -> None:
         """out += weights·(A h)."""
 
@@ -99,6 +121,18 @@ class Matrix(ABC):
     @abstractmethod
     def sweeper(self, model: Quadratic) -> Sweeper: ...
 
+    @abstractmethod
+    def slab(self, rows: slice) -> Tensor:
+        """Some rows as a dense float64 tensor, with a line for each column. It must not be written to."""
+
+    @abstractmethod
+    def sparse_gram(self, weights: Tensor, first: int) -> Any:
+        """The lines from `first` on of the lower triangle of AᵀWA, as a SciPy CSR array."""
+
+    def hessian(self, weights: Tensor, rough: bool = False) -> Callable[[Tensor], Tensor]:
+        """h ↦ Aᵀ(weights·A h), for many uses. `rough` allows the entries to be rounded to float32."""
+        return lambda h: self.gradient(self.product(h).mul_(weights))
+
     def row_counts(self) -> Array:
         """The stored entries in each row."""
         return self._host().row_counts()
@@ -106,11 +140,6 @@ class Matrix(ABC):
     def scipy(self) -> Any:
         """As a SciPy array, which must not be written to."""
         return self._host().scipy()
-
-    def lines(self) -> Tensor:
-        """As a dense tensor with a line for each column, which must not be written to."""
-        host = self._host()
-        return to_tensor(host.operator().T if host.is_dense else host.scipy().T.toarray(), self.device)
 
     def zeros(self, length: int) -> Tensor:
         return torch.zeros(length, dtype=torch.float64, device=self.device)
@@ -120,13 +149,28 @@ class Matrix(ABC):
         self.add(x, out)
         return out
 
+    def mass(self, weights: Tensor) -> Tensor:
+        """Aᵀweights."""
+        return self.gradient(weights.expand(self.height).contiguous())
+
     def curvature(
         self, weights: Tensor, total: float, squares: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """The diagonal of a `Quadratic`'s Hessian, and Aᵀweights if it is centred."""
+        """The diagonal of a `Quadratic`'s Hessian, and its mass if it is centred. For whole columns."""
         squares = self.squares(weights) if squares is None else squares
         if total == torch.inf:
             return squares, None
-        mass = self.gradient(weights.expand(self.height).contiguous())
-        # The floor keeps the diagonal an upper bound where the subtraction loses all its digits.
-        return torch.maximum(squares - mass.square() / total, 1e-12 * squares), mass
+        mass = self.mass(weights)
+        return centred(squares, mass, total), mass
+
+
+def step_weights(diagonal: Tensor, term: Separable) -> Tensor:
+    """The diagonal, raised to be constant within each group."""
+    if term.groups is None:
+        return diagonal
+    return torch.zeros_like(diagonal).scatter_reduce_(0, term.groups, diagonal, "amax")[term.groups]
+
+
+def centred(squares: Tensor, mass: Tensor, total: float) -> Tensor:
+    """The floor keeps the diagonal an upper bound where the subtraction loses all its digits."""
+    return torch.maximum(squares - mass.square() / total, 1e-12 * squares)

@@ -2,8 +2,11 @@
 
 import os
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,7 +19,8 @@ _INLINED = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": T
 def kernel(function: F) -> F:
     """Compile a serial loop that releases the GIL.
 
-    The cache misses edits in other files, so a kernel may call only `helper`s from its own file.
+    The cache misses edits in other files, so a kernel may call only `helper`s from its own file
+    and from helpers.py.
     """
     return _cached(function, fastmath=False)
 
@@ -42,6 +46,9 @@ def _cached(function: F, fastmath: bool | set[str]) -> F:
         compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder is writable
         return cast(F, numba.njit(function, **options))
+    with suppress(AttributeError, OSError):  # only someone who edits that file would miss this
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _helpers_stamp()
     compile_unlocked = compiled.compile
 
     def compile_locked(signature: Any) -> Any:
@@ -53,6 +60,11 @@ def _cached(function: F, fastmath: bool | set[str]) -> F:
 
     compiled.compile = compile_locked
     return cast(F, compiled)
+
+
+@cache
+def _helpers_stamp() -> int:
+    return zlib.crc32(Path(__file__).with_name("helpers.py").read_bytes())
 
 
 @contextmanager

@@ -7,13 +7,14 @@ from .jit import helper, kernel, summing_kernel
 
 
 @summing_kernel
-def scan_values(values: Array) -> tuple[float, int]:
-    """The sum of squares, and the number of zeros."""
-    squares, zeros = 0.0, 0
+def scan_values(values: Array) -> tuple[float, int, int]:
+    """The sum of squares, and the numbers of zeros and of ones."""
+    squares, zeros, ones = 0.0, 0, 0
     for k in range(len(values)):
         squares += np.float64(values[k]) ** 2
         zeros += values[k] == 0
-    return squares, zeros
+        ones += values[k] == 1
+    return squares, zeros, ones
 
 
 @kernel
@@ -75,7 +76,7 @@ def scrambled(ids: Array, salt: int) -> Array:
 
 @kernel
 def hash_entries(
-    starts: Array, rows: Array | None, values: Array, column_keys: Array, row_keys: Array
+    starts: Array, rows: Array | None, values: Array | None, column_keys: Array, row_keys: Array
 ) -> np.uint64:
     """The sum of a hash of each nonzero's place and float64 value. Their order does not matter."""
     total = np.uint64(0)
@@ -83,7 +84,7 @@ def hash_entries(
         begin = np.uint64(starts[i])
         for k in range(begin, np.uint64(starts[i + 1])):
             row = k - begin if rows is None else np.uint64(rows[k])
-            value = np.float64(values[k])
+            value = np.float64(1.0 if values is None else values[k])
             if value != 0:
-                total += _scramble(column_keys[i] ^ row_keys[row] ^ value.view(np.uint64))
+                total += _scramble(column_keys[i] ^ row_keys[row] ^ np.float64(value).view(np.uint64))
     return total

@@ -4,15 +4,17 @@ Column bounds are also kept on the host, so that no size is ever read back from 
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..util.arrays import Array, to_numpy, to_tensor
+from ..util.arrays import Array, pick, to_numpy, to_tensor
 from ..util.lazy import lazy
 from .batches import BatchSweeper
-from .columns import Columns, sparse_tensor
+from .columns import Columns, coordinate_tensor, sparse_tensor
 from .contract import Matrix, Quadratic, Sweeper
 from .workers import even_cuts
 
@@ -30,7 +32,9 @@ class TorchMatrix(Matrix):
     @classmethod
     def on(cls, device: torch.device, columns: Columns) -> "TorchMatrix":
         rows = None if columns._stored_rows is None else to_tensor(columns._stored_rows, device)
-        return cls(columns.starts, rows, to_tensor(columns._stored_values, device), columns.height)
+        ones = torch.ones(1, device=device).expand(columns.nnz)
+        values = ones if columns._stored_values is None else to_tensor(columns._stored_values, device)
+        return cls(columns.starts, rows, values, columns.height)
 
     @property
     def lengths(self) -> Array:
@@ -38,14 +42,7 @@ class TorchMatrix(Matrix):
 
     def _host(self) -> Columns:
         rows = None if self._stored_rows is None else to_numpy(self._stored_rows)
-        return Columns(self.starts, rows, to_numpy(self._stored_values), self.height)
-
-    def lines(self) -> Tensor:
-        return (
-            self._stored_values.view(self.width, self.height)
-            if self._stored_rows is None
-            else super().lines()
-        )
+        return Columns(self.starts, rows, to_numpy(self._stored_values.contiguous()), self.height)
 
     def like(self, columns: Columns) -> Matrix:
         return TorchMatrix.on(self.device, columns)
@@ -116,6 +113,48 @@ class TorchMatrix(Matrix):
                 changes *= weights.index_select(0, rows) if weights.ndim else weights
             out.index_add_(0, rows, changes)
 
+    def row_squares(self, weights: Tensor) -> Tensor:
+        out, weights = self.zeros(self.height), weights.expand(self.width)
+        for span, starts, rows, values in self._chunks():
+            if rows is None:
+                out += weights[span] @ values.square()
+            else:
+                out.index_add_(0, rows, values.square() * self._repeat(weights[span], starts))
+        return out
+
+    @lazy
+    def _by_row(self) -> tuple[Array, Tensor, Tensor, Tensor]:
+        """Where each row's entries begin, and their rows, columns and values in that order."""
+        rows = (
+            self.touched_rows() if self._stored_rows is not None else self.touched_rows().repeat(self.width)
+        )
+        rows, order = rows.sort(stable=True)
+        starts = torch.searchsorted(rows, torch.arange(self.height + 1, device=self.device))
+        return to_numpy(starts), rows, self._column_of_entry(self.starts)[order], self._stored_values[order]
+
+    def _entries_in(self, span: slice) -> tuple[Tensor, Tensor, Tensor]:
+        starts, rows, columns, values = self._by_row
+        entries = slice(int(starts[span.start]), int(starts[span.stop]))
+        return rows[entries] - span.start, columns[entries], values[entries].double()
+
+    def slab(self, rows: slice) -> Tensor:
+        if self._stored_rows is None:
+            return self._stored_values.view(self.width, self.height)[:, rows].double()
+        places, columns, values = self._entries_in(rows)
+        return values.new_zeros(self.width, rows.stop - rows.start).index_put_((columns, places), values)
+
+    def sparse_gram(self, weights: Tensor, first: int) -> Any:
+        rows, columns, values = self._entries_in(slice(0, self.height))
+        shape, new = (self.height, self.width), columns >= first
+        right = coordinate_tensor(rows, columns, values * pick(weights, rows), shape)
+        left = coordinate_tensor(
+            columns[new] - first, rows[new], values[new], (self.width - first, self.height)
+        )
+        lines = torch.sparse.mm(left, right).coalesce()
+        (line, place), sums = to_numpy(lines.indices()), to_numpy(lines.values())
+        lower = place <= line + first
+        return sp.csr_array((sums[lower], (line[lower], place[lower])), (self.width - first, self.width))
+
     def touched_rows(self) -> Tensor:
         return (
             torch.arange(self.height, device=self.device)
@@ -134,14 +173,16 @@ class _TwoWayMatrix(TorchMatrix):
     def _transpose(self) -> Tensor:
         assert self._stored_rows is not None
         starts, shape = to_tensor(self.starts, self.device), (self.width, self.height)
-        return sparse_tensor(starts, self._stored_rows, self._stored_values.double(), shape, torch.sparse_csr)
+        return sparse_tensor(
+            starts, self._stored_rows, self._stored_values.double().contiguous(), shape, torch.sparse_csr
+        )
 
     @lazy
     def _by_rows(self) -> Tensor:
         assert self._stored_rows is not None
         if self.device.type != "cpu":
             return self._transpose.t().to_sparse_csr()
-        # On the CPU, SciPy's counting sort is many times faster than torch's conversion.
+        # On the CPU, a counting sort is many times faster than torch's conversion.
         turned = self._host().transposed()
         starts, columns, values = map(to_tensor, (turned.starts, *turned.entries()))
         return sparse_tensor(starts, columns, values.double(), (self.height, self.width), torch.sparse_csr)

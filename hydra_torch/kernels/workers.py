@@ -1,6 +1,6 @@
 """The threads inside one rank."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ..util.arrays import Array
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 #: Waking a thread costs about as much as reading this many entries.
@@ -35,6 +36,10 @@ class Workers:
         finally:
             wait(others)
         return [first, *(other.result() for other in others)]
+
+    def each(self, work: Callable[[S], T], shares: Sequence[S]) -> list[T]:
+        """`map`, with a share for each thread."""
+        return self.map(lambda part: work(shares[part]), len(shares))
 
 
 def even_cuts(starts: Array, parts: int) -> list[int]:

@@ -23,6 +23,8 @@ class Stepper(ABC):
 
     #: The most rounds of a run whose user has set no limit.
     round_limit: int
+    #: Whether every exchange counts as a round, those for the certificate included.
+    counts_exchanges = False
 
     @abstractmethod
     def advance(self, state: State, certificate: Certificate, budget: Budget) -> None:

@@ -4,12 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Self, SupportsFloat
+from typing import ClassVar, Self, SupportsFloat
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..comm import Communicator
+from ..comm.base import Reduction as Reduction
 from ..comm.directory import look_up
 from ..kernels.contract import Matrix
 from ..util.arrays import Array, to_tensor
@@ -25,8 +27,33 @@ class Placement(ABC):
 
     comm: Communicator
     #: The global number of each row held.
-    row_ids: Array
+    rows: Array | range
     device: torch.device = field(default_factory=lambda: torch.device("cpu"), kw_only=True)
+    #: "rows" or "columns".
+    split: ClassVar[str]
+
+    @property
+    def row_ids(self) -> Array:
+        return np.arange(self.rows.start, self.rows.stop) if isinstance(self.rows, range) else self.rows
+
+    @property
+    def exchanges(self) -> int:
+        return self.comm.exchanges
+
+    @property
+    def replicates_columns(self) -> bool:
+        """Whether several ranks hold each column's coordinate, and so must keep in step."""
+        return False
+
+    @property
+    def counts_columns(self) -> bool:
+        """Whether this rank speaks for the columns that it holds. Every column has one such rank."""
+        return self.rank == 0 or not self.replicates_columns
+
+    @property
+    def shared_count(self) -> int:
+        """The rows that several ranks hold."""
+        return 0
 
     @property
     def rank(self) -> int:
@@ -48,21 +75,38 @@ class Placement(ABC):
     def owned(self) -> Tensor:
         return to_tensor(self.owned_mask, self.device)
 
-    @abstractmethod
+    def counted(self, weights: Tensor) -> Tensor:
+        """The rows' weights, but 0 where another rank is the owner. A 0-d tensor stays so if it can."""
+        return weights * self.owned if self.rank and self.shared_count else weights
+
     def sum_over_columns(self, *values: SupportsFloat) -> list[float]:
         """From each rank's sums over the columns that it holds."""
+        return self.sum_over_both(*((0, value) for value in values))
 
-    @abstractmethod
     def sum_over_both(self, *pairs: tuple[SupportsFloat, SupportsFloat]) -> list[float]:
         """For each pair of a sum over rows and a sum over columns, their total. It takes one message."""
+        counts = self.counts_columns
+        return self.comm.sum(*(float(rows) + (float(columns) if counts else 0) for rows, columns in pairs))
+
+    def largest_over_columns(self, *values: SupportsFloat, reproducible: bool) -> list[float]:
+        """`reproducible` promises that any machine gets the same bits from the same columns."""
+        return list(map(float, values)) if reproducible and self.replicates_columns else self.largest(*values)
+
+    def join_columns(self, values: Array) -> Array:
+        """From each rank's values for some of its columns, those of all ranks."""
+        return values if self.ranks == 1 or self.replicates_columns else self.comm.all_gather(values)
+
+    def from_leader(self, values: Array) -> Array:
+        """Rank 0's vector. The others give one of its type, and of any length."""
+        return self.comm.all_to_all([values[:0] if self.rank else values] * self.ranks)[0].copy()
 
     @abstractmethod
     def complete_rows(self, vector: Tensor, extras: Sequence[float] = ()) -> list[float]:
         """Add, in place, what other ranks' columns give each row. `extras` are summed in the same message."""
 
     @abstractmethod
-    def complete_columns(self, vector: Tensor) -> Tensor:
-        """Add, in place, what other ranks' rows give each column."""
+    def complete_columns(self, vector: Tensor, op: Reduction = "sum") -> Tensor:
+        """Take in, in place, what other ranks' rows give each column."""
 
     def sum_over_rows(self, *values: SupportsFloat) -> list[float]:
         """From each rank's sums over the rows that it owns."""

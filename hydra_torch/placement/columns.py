@@ -6,13 +6,13 @@ row is local to the one rank that holds and owns it, and is never sent.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import SupportsFloat
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..comm import Communicator
+from ..comm.base import Reduction
 from ..protocols import PROTOCOLS, Protocol
 from ..util.arrays import Array, to_tensor
 from ..util.lazy import lazy
@@ -24,22 +24,29 @@ class ColumnPlacement(Placement):
     #: Where the shared rows lie, in the same order on all ranks, and how many ranks touch each: ω′_j.
     shared_rows: Array
     sharers: Array
+    split = "columns"
+
+    @property
+    def shared_count(self) -> int:
+        return len(self.shared_rows)
 
     @classmethod
-    def alone(cls, comm: Communicator, row_ids: Array) -> "ColumnPlacement":
+    def alone(cls, comm: Communicator, rows: Array | range) -> "ColumnPlacement":
         """For a single rank, which shares nothing."""
-        return cls(comm, row_ids, np.zeros(0, np.int64), np.zeros(0, np.int64))
+        return cls(comm, rows, np.zeros(0, np.int64), np.zeros(0, np.int64))
 
-    def with_rows(self, count: int) -> "ColumnPlacement":
-        """The placement of another matrix on a single rank."""
-        return self.alone(self.comm, np.arange(count))
+    @classmethod
+    def like(cls, other: Placement) -> "ColumnPlacement":
+        """On a single rank the splits are the same."""
+        assert other.ranks == 1
+        return cls.alone(other.comm, other.rows).to(other.device)
 
     def extended(self) -> "ColumnPlacement":
         """With one more row, which all ranks touch."""
-        longer = replace(self, row_ids=np.append(self.row_ids, -1))
+        longer = replace(self, rows=np.append(self.row_ids, -1))
         if self.ranks == 1:
             return longer
-        shared_rows = np.append(self.shared_rows, len(self.row_ids))
+        shared_rows = np.append(self.shared_rows, len(self.rows))
         return replace(longer, shared_rows=shared_rows, sharers=np.append(self.sharers, self.ranks))
 
     @lazy
@@ -53,26 +60,20 @@ class ColumnPlacement(Placement):
 
     @property
     def owned_mask(self) -> Array:
-        mask = np.ones(len(self.row_ids), bool)
+        mask = np.ones(len(self.rows), bool)
         mask[self.shared_rows] = self.rank == 0
         return mask
 
     @lazy
     def ranks_touching(self) -> Tensor:
         """ω′_j for every row held. An empty row counts as 1."""
-        counts = np.ones(len(self.row_ids))
+        counts = np.ones(len(self.rows))
         counts[self.shared_rows] = self.sharers
         return to_tensor(counts, self.device)
 
     def protocol(self, name: str) -> Protocol:
         """A way for these ranks to tell each other their changes to the shared rows."""
         return PROTOCOLS[name](self.comm)
-
-    def sum_over_columns(self, *values: SupportsFloat) -> list[float]:
-        return self.comm.sum(*values)
-
-    def sum_over_both(self, *pairs: tuple[SupportsFloat, SupportsFloat]) -> list[float]:
-        return self.comm.sum(*(float(rows) + float(columns) for rows, columns in pairs))
 
     def complete_rows(self, vector: Tensor, extras: Sequence[float] = ()) -> list[float]:
         if self.ranks == 1:
@@ -81,7 +82,7 @@ class ColumnPlacement(Placement):
         vector[self.shared] = message[: len(self.shared_rows)]
         return message[len(self.shared_rows) :].tolist()
 
-    def complete_columns(self, vector: Tensor) -> Tensor:
+    def complete_columns(self, vector: Tensor, op: Reduction = "sum") -> Tensor:
         return vector
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data.targets import Targets
 from ..kernels.columns import Columns
+from ..kernels.rows import Stored
 from ..util.arrays import Array
 from .base import Placement
 from .columns import by_columns
@@ -15,9 +16,12 @@ from .transpose import transpose
 
 @dataclass(frozen=True)
 class Dataset:
-    """Some columns of A, on the rows that this rank holds; or, if `by_examples`, some columns of Aᵀ."""
+    """Some columns of A, on the rows that this rank holds; or, if `by_examples`, some columns of Aᵀ.
 
-    columns: Columns
+    Under the row split it has all columns, and they may be stored by rows.
+    """
+
+    stored: Stored
     placement: Placement
     #: Of the examples held.
     targets: Targets
@@ -25,6 +29,12 @@ class Dataset:
     positions: slice | Array
     passed_ids: Array | None = None
     by_examples: bool = False
+
+    @property
+    def columns(self) -> Columns:
+        """For the code that only the column split leads to."""
+        assert isinstance(self.stored, Columns)
+        return self.stored
 
     def place(self, local: Array) -> Array:
         return local + self.positions.start if isinstance(self.positions, slice) else self.positions[local]
@@ -35,7 +45,7 @@ class Dataset:
 
     @property
     def column_ids(self) -> Array:
-        return self.number(np.arange(self.columns.width))
+        return self.number(np.arange(self.stored.width))
 
     @property
     def example_ids(self) -> Array:

@@ -22,7 +22,7 @@ def lay_out(
     if comm.size == 1:
         return (
             columns,
-            ColumnPlacement.alone(comm, np.arange(columns.height) if ids is None else ids),
+            ColumnPlacement.alone(comm, range(columns.height) if ids is None else ids),
             list(values),
         )
     touched = columns.row_counts() > 0

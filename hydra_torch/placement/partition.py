@@ -79,12 +79,17 @@ def owners_from_rows(comm: Communicator, examples: Columns, ranks: int, name: st
 def partition(
     columns: Columns, ranks: int, name: str, seed: int = 0, groups: Array | None = None
 ) -> list[Part]:
-    """Each rank's columns. A group goes whole to the rank of its first column."""
+    """Each rank's columns."""
     require_choice("partition", name, PARTITIONS)
     if ranks == 1:
         return [slice(0, columns.width)]
     parts = PARTITIONS[name](columns, ranks, seed)
     if groups is None:
         return parts
+    return parts_of(with_whole_groups(owners_of(parts, columns.width), groups), ranks)
+
+
+def with_whole_groups(owners: Array, groups: Array) -> Array:
+    """A group goes whole to the rank of its first column."""
     _, first, inverse = np.unique(groups, return_index=True, return_inverse=True)
-    return parts_of(owners_of(parts, columns.width)[first][inverse], ranks)
+    return owners[first][inverse]

@@ -49,7 +49,7 @@ def forecasts(
         for each in sorted(taus):
             rounds, sending = (
                 work.s / each * beta(sigma, work.omega_prime, each, work.s),
-                costs.all_reduce(work),
+                costs.sending(work),
             )
             found.append(
                 Forecast(

@@ -38,6 +38,7 @@ def load(A: Any, comm: Communicator, ranks: int, name: str, seed: int, workers: 
     height, width = (int(size) for size in comm.max(len(source.targets), source.width))
     if not (height and width):
         raise InputError(f"A has no {'columns' if height else 'rows'}: there is nothing to analyze")
+    source.number_rows(comm)
     if source.column_ids is not None:
         require_one_owner(comm, source.column_ids, "column")
     as_given = source.column_ids is not None and ranks == comm.size

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..kernels.backend import Backend
-from ..kernels.columns import Columns
+from ..kernels.contract import centred
+from ..kernels.rows import Stored
 from ..placement.dataset import Dataset
 from ..util.arrays import Array, to_numpy
 from ..util.lazy import lazy
+from .loss_sum import LossSum, Predictions
 from .losses import Loss, traits_of
 from .penalties import AnyPenalty
 from .terms import Term, nonzero
@@ -74,10 +76,12 @@ class Problem(ABC):
     linear: Tensor | None = None
     #: Whether `State.intercept` is added to every row, and is free.
     centred: bool = False
+    #: Whether the term has no kink and no bound, on any rank.
+    smooth_term: bool = False
     #: The rounding level of the gap, for problems whose optimum is 0.
     rounding_floor: float
 
-    def __init__(self, data: Dataset, columns: Columns, backend: Backend, loss: Loss, target: Tensor) -> None:
+    def __init__(self, data: Dataset, columns: Stored, backend: Backend, loss: Loss, target: Tensor) -> None:
         self.data, self.backend, self.placement = data, backend, data.placement.to(backend.device)
         self.matrix = backend.matrix(columns)
         self.loss, self.target = loss, target
@@ -86,9 +90,9 @@ class Problem(ABC):
     def _set_weights(self, weights: Tensor) -> None:
         #: A 0-d tensor if all are equal.
         self.weights = weights
-        #: The weights, but 0 on the rows that another rank counts.
-        self.counted = weights.expand(self.matrix.height).contiguous() * self.placement.owned
-        for name in ("squares", "diagonal"):
+        counted = self.placement.counted(weights)
+        self.losses = LossSum(self.loss, self.target, counted, self.matrix.height, self.backend)
+        for name in ("counted", "squares", "diagonal"):
             self.__dict__.pop(name, None)
 
     @abstractmethod
@@ -122,9 +126,14 @@ class Problem(ABC):
         """Called before each step, for a problem that changes between steps."""
 
     @lazy
+    def counted(self) -> Tensor:
+        """Each row's weight, but 0 on those that another rank counts."""
+        return self.placement.counted(self.weights).expand(self.matrix.height).contiguous()
+
+    @lazy
     def total_weight(self) -> float:
         """Σ weights if the columns are centred, and else infinity, which centres nothing."""
-        return self.placement.sum_over_rows(self.counted.sum())[0] if self.centred else math.inf
+        return self.placement.sum_over_rows(self.losses.total_weight())[0] if self.centred else math.inf
 
     @lazy
     def squares(self) -> Tensor:
@@ -133,7 +142,10 @@ class Problem(ABC):
     @lazy
     def diagonal(self) -> Tensor:
         """M_ii, of the centred columns if there is an intercept."""
-        diagonal = self.matrix.curvature(self.weights, self.total_weight, self.squares)[0]
+        diagonal = self.squares
+        if self.centred:
+            mass = self.placement.complete_columns(self.matrix.mass(self.weights))
+            diagonal = centred(diagonal, mass, self.total_weight)
         return diagonal if self.loss.curvature == 1 else diagonal * self.loss.curvature
 
     def product(self, x: Tensor) -> Tensor:
@@ -147,13 +159,13 @@ class Problem(ABC):
         x = self.term.project(x)
         return State(x, self.product(x), intercept)
 
-    def predictions(self, state: State) -> Tensor:
-        return state.product + state.intercept if self.centred else state.product
+    def predictions(self, state: State) -> Predictions:
+        return Predictions(state.product, state.intercept if self.centred else 0.0)
 
-    def own_value(self, state: State) -> tuple[Tensor, Tensor]:
+    def own_value(self, state: State) -> tuple[float, Tensor]:
         """This rank's sums over rows and over columns, in the objective that the methods minimise."""
         value = self.term.value(state.x)
-        rows = self.counted @ self.loss.value(self.predictions(state), self.target)
+        rows = self.losses.value(self.predictions(state))
         return rows, value if self.linear is None else value + self.linear @ state.x
 
 

@@ -1,26 +1,30 @@
 """The change of variables that an intercept and standardisation call for. The matrix stays sparse."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..kernels.backend import Backend
 from ..kernels.columns import Columns
+from ..kernels.contract import Matrix
+from ..kernels.rows import Stored
+from ..placement.base import Reduction
 from ..placement.dataset import Dataset
 from ..util.arrays import Array, to_numpy
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """`columns` is the matrix with `shift` taken from each column. `scale` is what standardises it."""
+    """`stored` is the matrix with `shift` taken from each column. `scale` is what standardises it."""
 
-    columns: Columns
+    stored: Stored
     shift: Array | None = None
     scale: Array | None = None
 
-    def divided(self) -> Columns:
+    def divided(self) -> Stored:
         """A copy of the columns, standardised."""
-        return self.columns if self.scale is None else self.columns.divided(self.scale)
+        return self.stored if self.scale is None else self.stored.divided(self.scale)
 
 
 def condition(
@@ -30,31 +34,41 @@ def condition(
 
     The methods centre all others by a rank-one correction, which on these would cancel every digit.
     """
-    columns, shift, w = data.columns, None, data.targets.weights
+    stored, shift, placement = data.stored, None, data.placement.to(backend.device)
     if not (intercept or standardize):
-        return Conditioning(columns)
-    owned = w[data.placement.owned_mask]
-    total, used_rows = data.placement.sum_over_rows(owned.sum(), np.count_nonzero(owned))
+        return Conditioning(stored)
+    weights = backend.weights(data.targets.weights)
+    counted = placement.counted(weights).expand(stored.height)
+    total, used_rows = placement.sum_over_rows(counted.sum(), counted.count_nonzero())
 
-    def moments(columns: Columns) -> tuple[Array, Array]:
-        matrix = backend.matrix(columns)
-        mean = to_numpy(matrix.gradient(backend.tensor(w))) / total if intercept else np.zeros(columns.width)
-        return mean, to_numpy(matrix.squares(backend.weights(w))) / total - mean**2
+    def completed(values: Array, op: Reduction = "sum") -> Array:
+        return to_numpy(placement.complete_columns(backend.tensor(values), op))
 
-    mean, variance = moments(columns)
-    suspects = np.flatnonzero(
-        (mean**2 > tolerated**2 * variance) & (mean != 0) & (columns.lengths >= used_rows)
-    )
+    def moments(matrix: Matrix) -> tuple[Array, Array]:
+        mass = placement.complete_columns(matrix.mass(weights)) if intercept else matrix.zeros(matrix.width)
+        mean = to_numpy(mass) / total
+        return mean, to_numpy(placement.complete_columns(matrix.squares(weights))) / total - mean**2
+
+    mean, variance = moments(backend.matrix(stored))
+    suspects = np.flatnonzero((mean**2 > tolerated**2 * variance) & (mean != 0))
     if len(suspects):
-        shift = np.zeros(columns.width)
-        for i in suspects:
-            rows, values = columns.take(slice(i, i + 1)).entries()
-            weights = w[rows]
-            values = values[weights > 0].astype(np.float64)
-            if len(values) == used_rows:
-                # Measured from one entry, so that a constant column becomes exactly 0.
-                shift[i] = values[0] + (values - values[0]) @ weights[weights > 0] / total
-        columns = columns.shifted(suspects, shift[suspects])
-        variance = moments(columns)[1] if standardize else variance
+        suspects = suspects[completed(stored.lengths[suspects]) >= used_rows]
+    if len(suspects):
+        shift, some = np.zeros(stored.width), stored.take(suspects)
+        # Measured from one entry, so that a constant column becomes exactly 0.
+        entry = completed(np.array([v.max(initial=-np.inf) for v, _ in _weighted(some, data)]), "max")
+        sums = [((v - e) @ w, len(v)) for (v, w), e in zip(_weighted(some, data), entry, strict=True)]
+        excess, counts = completed(np.array(sums, np.float64)).T
+        shift[suspects] = np.where(counts == used_rows, entry + excess / total, 0.0)
+        stored = stored.shifted(suspects, shift[suspects])
+        variance = moments(backend.matrix(stored))[1] if standardize else variance
     scale = np.sqrt(np.where(variance > 0, variance, 1.0)) if standardize else None
-    return Conditioning(columns, shift, scale)
+    return Conditioning(stored, shift, scale)
+
+
+def _weighted(columns: Columns, data: Dataset) -> Iterator[tuple[Array, Array]]:
+    """Each column's values in the rows that have weight, and those weights."""
+    for i in range(columns.width):
+        rows, values = columns.take(slice(i, i + 1)).entries()
+        weights = data.targets.weights[rows]
+        yield values[weights > 0].astype(np.float64), weights[weights > 0]

@@ -43,16 +43,16 @@ class Dual(Problem):
         if not data.by_examples:
             conditioning = condition(data, backend, intercept, standardize, tolerated=0.0)
             self._by_columns = data, conditioning
-            data = replace(data, columns=conditioning.divided()).transposed()
+            data = replace(data, stored=conditioning.divided()).transposed()
         self.example_loss, self.has_intercept = loss, intercept
         self._features, self._recentre = data.placement.row_ids, 0.0
-        self.y, self.w = backend.tensor(data.targets.y), backend.tensor(data.targets.weights)
+        self.y, self.w = backend.tensor(data.targets.y).double(), backend.tensor(data.targets.weights)
         self.term, self._own_linear = loss.dual(self.y, self.w)
         self.linear = self._own_linear
         if intercept:
             self._entry = self._intercept_entry(data, backend, penalty)
             longer = by_columns(data.placement).extended()
-            data = replace(data, columns=data.columns.with_last_row(self._entry), placement=longer)
+            data = replace(data, stored=data.columns.with_last_row(self._entry), placement=longer)
         target = torch.zeros((), dtype=torch.float64, device=backend.device)
         super().__init__(data, data.columns, backend, SQUARE, target)
         self.set_penalty(penalty)

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..kernels.backend import Backend
+from ..kernels.columns import Columns
 from ..placement.dataset import Dataset
 from ..util.arrays import Array, to_numpy
 from ..util.lazy import lazy
 from .base import EPSILON, Certificate, Coefficients, Problem, State, balanced, relative_gap
 from .conditioning import condition
 from .group_term import GroupNorms, group_sums
-from .losses import Loss, fenchel_gaps, traits_of
+from .losses import Loss, traits_of
 from .penalties import AnyPenalty, CustomTerm, StandardPenalty
 from .screen import Screen
 from .terms import Elastic, largest, nonzero
@@ -41,21 +42,24 @@ class Primal(Problem):
         self._penalty_scale = conditioning.scale if absorbs else None
         self._column_scale = None if absorbs else conditioning.scale
         self._shift = conditioning.shift
-        columns = conditioning.columns if absorbs else conditioning.divided()
-        super().__init__(data, columns, backend, loss, backend.tensor(data.targets.y))
+        columns = conditioning.stored if absorbs else conditioning.divided()
+        # Labels stay one byte long where the rows may be many, and only `LossSum` reads them.
+        target = backend.tensor(data.targets.y)
+        super().__init__(
+            data, columns, backend, loss, target if data.placement.split == "rows" else target.double()
+        )
         self.centred = intercept
         self._set_weights(backend.weights(data.targets.weights))
         self.set_penalty(penalty)
+        # Screening saves nothing where a column is spread over all rows' storage, or over ranks.
+        self._screens = isinstance(columns, Columns) and not self.placement.replicates_columns
         self._null = State(self.matrix.zeros(columns.width), self.matrix.zeros(columns.height))
         self._raw_size = self._loss_at(self._null)
         self._derivatives(self._null)
         self.rounding_floor = EPSILON * self._loss_at(self._null) + (100 * EPSILON) ** 2 * self._raw_size
 
     def _loss_at(self, state: State) -> float:
-        return abs(self.placement.sum_over_rows(self._own_loss(self.predictions(state)))[0])
-
-    def _own_loss(self, z: Tensor) -> Tensor:
-        return self.counted @ self.loss.value(z, self.target)
+        return abs(self.placement.sum_over_rows(self.losses.value(self.predictions(state)))[0])
 
     def set_penalty(self, penalty: AnyPenalty) -> None:
         tensor = self.backend.tensor
@@ -71,9 +75,9 @@ class Primal(Problem):
                 self.term = GroupNorms(tensor(groups), tensor(own.group_weight), tensor(l1), tensor(l2))
         else:
             self.term = CustomTerm(penalty.select(tensor(self.data.place(np.arange(self.matrix.width)))))
-        self.has_gap = traits_of(self.loss).has_conjugate and not self.placement.anywhere(
-            not self.term.has_gap()
-        )
+        smooth = isinstance(self.term, Elastic) and self.term.smooth
+        gapless, kinked = self.placement.largest(not self.term.has_gap(), not smooth)
+        self.has_gap, self.smooth_term = traits_of(self.loss).has_conjugate and not gapless, not kinked
         self.__dict__.pop("_first_step", None)
 
     def start(self, x0: Array | None = None, intercept: float | None = None) -> State:
@@ -98,11 +102,10 @@ class Primal(Problem):
 
     def entry_strength(self, state: State) -> float:
         self._derivatives(state)  # which fits the intercept
-        derivatives = self.loss.derivative(self.predictions(state), self.target)
+        derivatives = self.losses.derivatives(self.predictions(state))
         assert isinstance(self.term, Elastic | GroupNorms)
-        return self.placement.largest(largest(self.term.entry_ratios(state.x, self._gradient(derivatives))))[
-            0
-        ]
+        ratios = self.term.entry_ratios(state.x, self._gradient(derivatives))
+        return self.placement.largest(largest(ratios))[0]
 
     def curvature_trace(self) -> float:
         assert isinstance(self.term, Elastic | GroupNorms)
@@ -110,32 +113,29 @@ class Primal(Problem):
         return self.placement.sum_over_columns(ratios.sum())[0]
 
     def _gradient(self, derivatives: Tensor) -> Tensor:
-        return self.placement.gradient(self.matrix, self.weights * derivatives)
+        if self.weights.ndim:
+            return self.placement.gradient(self.matrix, self.weights * derivatives)
+        return self.placement.complete_columns(self.matrix.gradient(derivatives).mul_(self.weights))
 
     def _derivatives(self, state: State) -> Tensor:
         """The loss's derivative in each row. With an intercept, fit that first, so that they sum to 0."""
         if not self.centred:
-            return self.loss.derivative(state.product, self.target)
+            return self.losses.derivatives(self.predictions(state))
         low, high, least = -math.inf, math.inf, 1e-2 * self.loss.curvature * self.total_weight
+        derivatives = self.backend.empty(self.matrix.height)
         for remaining in range(100, -1, -1):
-            z = self.predictions(state)
-            derivatives, curvatures = (
-                self.loss.derivative(z, self.target),
-                self.loss.second_derivative(z, self.target),
-            )
-            total, size, curvature = self.placement.sum_over_rows(
-                *(self.counted @ t for t in (derivatives, derivatives.abs(), curvatures))
-            )
+            moments = self.losses.moments(self.predictions(state), derivatives)
+            total, size, curvature = self.placement.sum_over_rows(*moments)
             if self.quadratic:
                 state.intercept -= total / curvature
-                return derivatives - total / curvature
+                return derivatives.sub_(total / curvature)
             # Newton's method, inside the bracket found so far.
             low, high = (low, state.intercept) if total > 0 else (state.intercept, high)
             new = state.intercept - total / max(curvature, least)
             if not (remaining and abs(total) > 1e-14 * size and new != state.intercept):
                 break
             state.intercept, least = new if low < new < high else (low + high) / 2, least / 4
-        return balanced(derivatives, total, size)
+        return self.losses.rework(derivatives, lambda some: balanced(some, total, size))
 
     def certify(self, state: State) -> Certificate:
         derivatives = self._derivatives(state)
@@ -144,21 +144,21 @@ class Primal(Problem):
         active, g = self._active_gradient(derivatives, x)
         if active is not None:
             x, term = x.index_select(0, active), term.take(active)
-        totals = (self._own_loss(z), term.value(x)), (0, x.count_nonzero())
         if not self.has_gap:
+            totals = (self.losses.value(z), term.value(x)), (0, x.count_nonzero())
             objective, nonzeros = self.placement.sum_over_both(*totals)
             step = self._largest_step(x, g, active)
             error = relative_gap(step, self._first_step, 100 * EPSILON * math.sqrt(self._raw_size))
             return Certificate(objective, None, int(nonzeros), error, active, g)
-        scales = {-scale for scale in self.placement.largest(*(-scale for scale in term.dual_scales(-g)))}
-        gaps = (
-            (
-                self.counted @ fenchel_gaps(self.loss, z, self.target, scale * derivatives),
-                term.fenchel_gap(x, -scale * g),
-            )
-            for scale in sorted(scales)
+        negated = (-scale for scale in term.dual_scales(-g))
+        scales = sorted(
+            {-s for s in self.placement.largest_over_columns(*negated, reproducible=term.reproducible)}
         )
-        objective, nonzeros, *gaps_found = self.placement.sum_over_both(*totals, *gaps)
+        by_rows = self.losses.value_and_gaps(z, derivatives, scales)
+        by_columns = term.value(x), *(term.fenchel_gap(x, -scale * g) for scale in scales)
+        nonzeros, objective, *gaps_found = self.placement.sum_over_both(
+            (0, x.count_nonzero()), *zip(by_rows, by_columns, strict=True)
+        )
         if traits_of(self.loss).built_in and term.nonnegative:
             gaps_found.append(objective)
         if min(gaps_found) < -1e-8 * abs(objective) - self.rounding_floor and not self._trusted:
@@ -169,7 +169,7 @@ class Primal(Problem):
         )
 
     def _active_gradient(self, derivatives: Tensor, x: Tensor) -> tuple[Tensor | None, Tensor]:
-        if isinstance(self.term, Elastic) and self.term.sparsifies:
+        if self._screens and isinstance(self.term, Elastic) and self.term.sparsifies:
             return self._screen.gradient(derivatives, x, self.term.l1)
         g = self._gradient(derivatives)
         active = self.term.active(x, g)
@@ -207,6 +207,6 @@ class Primal(Problem):
         """It does if x classifies every row rightly, and costs nothing."""
         if not (traits_of(self.loss).never_zero and isinstance(self.term, Elastic)) or self.has_gap:
             return False
-        wrong = self.counted @ (self.predictions(state) * self.target <= 0).double()
+        wrong = self.losses.misclassified(self.predictions(state))
         blocked = torch.where(state.x > 0, self.term.upper, self.term.lower).isfinite() & (state.x != 0)
         return not self.placement.sum_over_both((wrong, self.term.value(state.x) + blocked.sum()))[0]

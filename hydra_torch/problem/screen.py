@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels.contract import Matrix
 from ..util.arrays import pick, to_numpy
-from .terms import largest, nonzero
+from .terms import beyond, largest
 
 
 class Screen:
@@ -32,19 +31,13 @@ class Screen:
         drift = self._scratch.copy_(self._root_lengths).mul_(each).clamp_max_(whole)
         self._bounds.addcmul_(self._norms, drift, value=1 + 1e-6)
         self._derivatives, u = derivatives, self._weights * derivatives
-        doubtful = _beyond(self._bounds, l1, x)
+        doubtful = beyond(self._bounds, l1, x)
         if 3 * len(doubtful) > len(x):  # reading straight through is faster
             g = self._matrix.gradient(u)
-            active = _beyond(torch.abs(g, out=self._bounds), l1, x)
+            active = beyond(torch.abs(g, out=self._bounds), l1, x)
             return active, g.index_select(0, active)
         g = self._matrix.take(to_numpy(doubtful)).gradient(u)
         sizes = g.abs()
         self._bounds.index_copy_(0, doubtful, sizes)
-        kept = _beyond(sizes, pick(l1, doubtful), x.index_select(0, doubtful))
+        kept = beyond(sizes, pick(l1, doubtful), x.index_select(0, doubtful))
         return doubtful.index_select(0, kept), g.index_select(0, kept)
-
-
-def _beyond(sizes: Tensor, l1: Tensor, x: Tensor) -> Tensor:
-    if x.device.type != "cpu":
-        return nonzero((sizes > l1) | (x != 0))
-    return torch.from_numpy(np.flatnonzero((sizes.numpy() > l1.numpy()) | (x.numpy() != 0)))

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,8 @@ class Term(ABC):
     groups: Tensor | None = None
     #: Whether the term is known to be at least 0.
     nonnegative: bool = True
+    #: Whether `step`, `active` and `dual_scales` round alike on every machine.
+    reproducible: bool = False
 
     @abstractmethod
     def take(self, index: Tensor) -> Self:
@@ -90,6 +93,7 @@ class Elastic(Term):
     upper: Tensor
     #: False promises that no bound is finite.
     boxed: bool = True
+    reproducible = True
 
     def take(self, index: Tensor) -> Self:
         fields = (self.l1, self.l2, self.lower, self.upper)
@@ -115,6 +119,14 @@ class Elastic(Term):
     @lazy
     def sparsifies(self) -> bool:
         return bool(self.l1.any())
+
+    def active(self, x: Tensor, g: Tensor) -> Tensor | None:
+        return beyond(g.abs(), self.l1, x) if self.sparsifies else None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it has no kink and no bound."""
+        return not (self.sparsifies or self.boxed)
 
     def moving(self, x: Tensor) -> Tensor:
         off_kink = (x != 0) | (self.l1 == 0)
@@ -154,6 +166,13 @@ def nonzero(mask: Tensor) -> Tensor:
     if mask.device.type == "cpu":
         return torch.from_numpy(mask.numpy().astype(bool, copy=False).nonzero()[0])
     return mask.nonzero()[:, 0]
+
+
+def beyond(sizes: Tensor, l1: Tensor, x: Tensor) -> Tensor:
+    """The coordinates that are nonzero, or whose size is above l1."""
+    if x.device.type != "cpu":
+        return nonzero((sizes > l1) | (x != 0))
+    return torch.from_numpy(np.flatnonzero((sizes.numpy() > l1.numpy()) | (x.numpy() != 0)))
 
 
 @dataclass(frozen=True)

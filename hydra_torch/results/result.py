@@ -61,6 +61,8 @@ class Result:
     #: converged, max_rounds, max_seconds, callback, interrupted, stalled or separable.
     stop_reason: str
     ranks: int
+    #: How the matrix was divided among them: "rows" or "columns".
+    split: str = "columns"
     #: The payload of all ranks' messages, set-up included.
     bytes_sent: int
     #: The factor by which the run had to raise β; 1 if it never diverged.
@@ -90,7 +92,7 @@ class Result:
         """A few lines for a person to read."""
         ending = "converged" if self.converged else f"not converged ({self.stop_reason})"
         lines = [
-            f"{self.details['method']} on {self.ranks} rank{'s' * (self.ranks > 1)}: {ending} "
+            f"{self.details['method']} on {self.ranks} rank{f's, split by {self.split}' * (self.ranks > 1)}: {ending} "
             f"after {self.rounds} rounds, {self.epochs:.3g} epochs and {self.seconds:.3g} s",
             f"objective  {self.objective:.10g}",
             f"gap        {_NO_GAP if self.gap is None else format(self.gap, '.3g')}",

@@ -23,12 +23,12 @@ def held_out_loss(fit: Fit, model: Model, positive: int, held_out: Callable[[Arr
         else:
             x = model._at(data.column_ids)
             used = np.flatnonzero(x)
-            matrix = backend.matrix(data.columns.take(used))
+            matrix = backend.matrix(data.stored).take(used)
             z = data.placement.to(backend.device).product(matrix, backend.tensor(x[used]))
         y = np.where(data.targets.y == positive, 1.0, -1.0) if loss.classifies else data.targets.y
         values = to_numpy(loss.value(z + model.intercept, backend.tensor(y)))
-        return data.placement.comm.sum((values * (data.counted_weights * held_out(data.example_ids))).sum())[
-            0
-        ]
+        return data.placement.sum_over_rows(
+            (values * (data.counted_weights * held_out(data.example_ids))).sum()
+        )[0]
 
     return fit.team.run(score)[0]

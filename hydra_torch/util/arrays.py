@@ -49,6 +49,24 @@ def ranges(begins: Array, lengths: Array) -> Array:
     return np.repeat(begins - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
+def packed(*vectors: Array) -> Array:
+    """Vectors of numbers, of any types and lengths, as the bytes of one message."""
+    head = np.array([len(vectors), *(n for v in vectors for n in (ord(v.dtype.char), len(v)))], np.int64)
+    pieces = [np.ascontiguousarray(vector).view(np.uint8) for vector in (head, *vectors)]
+    return np.concatenate([part for piece in pieces for part in (piece, np.zeros(-len(piece) % 8, np.uint8))])
+
+
+def unpacked(message: Array) -> list[Array]:
+    message = message if message.ctypes.data % 8 == 0 else message.copy()
+    count = int(message[:8].view(np.int64)[0])
+    at, vectors = 8 + 16 * count, []
+    for code, length in message[8:at].view(np.int64).reshape(count, 2).tolist():
+        size = np.dtype(chr(code)).itemsize * length
+        vectors.append(message[at : at + size].view(chr(code)))
+        at += size + -size % 8
+    return vectors
+
+
 def spans(end: int, begin: int = 0, size: int = 2**16) -> Iterator[slice]:
     """A range in pieces, so that the temporaries of work on a large array stay small."""
     return (slice(at, min(at + size, end)) for at in range(begin, end, size))

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from ...problem.base import Certificate, Problem, State
 from ...problem.group_term import group_sums
 from ...problem.terms import nonzero
+from ...util.arrays import to_numpy
+from .sizes import Ruler, Size
 
 #: The first working set of all ranks together.
 _FIRST_SIZE = 400
@@ -17,6 +19,7 @@ _FIRST_SIZE = 400
 class WorkingSet:
     columns: Tensor
     gradient: Tensor
+    size: Size
     #: The weighted squared steps that the violators left out would take.
     left_out: float
     #: For whatever the inner solver does at random.
@@ -24,7 +27,7 @@ class WorkingSet:
 
 
 def choose(
-    problem: Problem, state: State, certificate: Certificate, rng: np.random.Generator, whole: bool
+    problem: Problem, state: State, certificate: Certificate, ruler: Ruler, seed: int, whole: bool
 ) -> WorkingSet:
     """The support, and twice as many of the worst violators; or, if `whole`, all of them."""
     active, g, left_out = certificate.active, certificate.gradient, 0.0
@@ -40,17 +43,15 @@ def choose(
             gain = group_sums(gain, term.groups)
         gain.masked_fill_(chosen, 0.0)
         # Where there is no sparsity to exploit, as in the dual, every violator is worth a step.
-        room = (
-            len(x)
-            if whole or active is None
-            else max(2 * support, _FIRST_SIZE // problem.placement.ranks, 10)
-        )
+        holders = 1 if problem.placement.replicates_columns else problem.placement.ranks
+        room = len(x) if whole or active is None else max(2 * support, _FIRST_SIZE // holders, 10)
         least = gain.topk(room, sorted=False).values.min() if room < len(x) else 0.0
         chosen = chosen | ((gain > 0) & (gain >= least))
         left_out = float(gain.masked_fill_(chosen, 0.0).sum())
     index = nonzero(chosen)
-    if not problem.backend.compiled:  # batches of neighbours would be correlated
-        index = index[problem.backend.tensor(rng.permutation(len(index)))]
-    return WorkingSet(
-        index if active is None else active[index], g[index], left_out, int(rng.integers(2**63))
-    )
+    columns, g = index if active is None else active[index], g[index]
+    if problem.placement.replicates_columns and not term.reproducible:
+        told = problem.placement.from_leader(to_numpy(torch.cat([columns.double(), g])))
+        places, g = problem.backend.tensor(told.reshape(2, -1))
+        columns = places.long()
+    return WorkingSet(columns, g, *ruler.measure(columns, left_out), seed)

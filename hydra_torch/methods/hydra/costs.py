@@ -1,11 +1,11 @@
 """A model of the time that a round takes, and the choice of τ that follows from it."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..network import Network
 from .step_sizes import beta
 
 
@@ -25,32 +25,25 @@ class Workload:
 
 
 @dataclass(frozen=True)
-class CostModel:
-    """Seconds for the parts of a round. Nothing is timed at run time, so that a seed fixes τ too."""
+class CostModel(Network):
+    """Seconds for the parts of a round."""
 
     per_nonzero: float = 2e-9
     per_column: float = 5e-8
     per_row: float = 5e-9
     per_round: float = 6e-5
-    #: For one hop between ranks.
-    latency: float = 2e-4
-    per_byte: float = 1e-9
 
     def computing(self, work: Workload, tau: Any) -> Any:
         column = self.per_column + self.per_nonzero * work.nonzeros / work.s / work.threads
         return self.per_round + tau * column + self.per_row * (work.shared_rows + work.swept_rows)
 
-    def all_reduce(self, work: Workload) -> float:
-        """It takes log₂ c hops, and moves the vector about twice."""
-        if not work.shared_rows:
-            return 0.0
-        moved = 2 * (work.ranks - 1) / work.ranks * 8 * work.shared_rows
-        return self.latency * math.log2(work.ranks) + moved * self.per_byte
+    def sending(self, work: Workload) -> float:
+        return self.all_reduce(work.ranks, 8 * work.shared_rows) if work.shared_rows else 0.0
 
     def effort(self, work: Workload, sigma: float, tau: Any) -> Any:
         """The theorem's leading factor, s·β/τ, times the seconds of a round of ra-ps."""
         rounds = work.s / tau * beta(sigma, work.omega_prime, tau, work.s)
-        return rounds * (self.computing(work, tau) + self.all_reduce(work))
+        return rounds * (self.computing(work, tau) + self.sending(work))
 
     def best_tau(self, work: Workload, sigma: float) -> int:
         taus = np.unique(np.geomspace(1, work.s, 200).round())

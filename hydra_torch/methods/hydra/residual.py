@@ -54,7 +54,7 @@ class SquareResidual(Residual):
 
     def __init__(self, problem: Problem, protocol: Protocol, mean: Tensor | None, state: State) -> None:
         super().__init__(problem, protocol, mean)
-        self.vector = problem.weights * (problem.predictions(state) - problem.target)
+        self.vector = problem.weights * (problem.predictions(state)[:] - problem.target)
         self.factor = problem.weights
 
     def gradient(self, block: Matrix, columns: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class SmoothResidual(Residual):
 
     def __init__(self, problem: Problem, protocol: Protocol, mean: Tensor | None, state: State) -> None:
         super().__init__(problem, protocol, mean)
-        self.vector = problem.predictions(state).clone()
+        self.vector = problem.predictions(state)[:].clone()
         self._derivatives = torch.zeros_like(self.vector)
 
     def gradient(self, block: Matrix, columns: Tensor) -> Tensor:

@@ -67,7 +67,8 @@ class Snapshot:
             method,
             problem.placement.ranks,
         )
-        arrays = {"columns": own.ids.astype(np.int64), "coefficients": own.values}
+        kept = slice(None if problem.placement.counts_columns else 0)
+        arrays = {"columns": own.ids[kept].astype(np.int64), "coefficients": own.values[kept]}
         arrays |= {"examples": problem.data.number(support).astype(np.int64), "duals": duals[support]}
         return cls(progress, arrays)
 
@@ -91,7 +92,7 @@ class Snapshot:
 
 def fingerprint(data: Dataset) -> dict[str, Any]:
     """Collective. Sums of hashes, which any partition, orientation and file format gives alike."""
-    columns, salts = data.columns, (0, 1) if data.by_examples else (1, 0)
+    columns, salts = data.stored, (0, 1) if data.by_examples else (1, 0)
     keys = scrambled(data.column_ids, salts[0]), scrambled(data.placement.row_ids, salts[1])
     entries = columns.hash_entries(*keys)
     owned = slice(None) if data.by_examples else data.placement.owned_mask

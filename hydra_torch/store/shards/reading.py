@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...comm import Communicator
-from ...data.matrices import check_columns
+from ...data.matrices import check_compressed
 from ...errors import InputError
 from ...inputs.shard import Shard
 from ...util.arrays import Array, spans
@@ -128,7 +128,7 @@ def _joined(manifest: Manifest, ranges: list[_Range]) -> tuple[Shard, Array | No
         if one is None:
             _fill(values[done:], part.file.pieces("values", part.entries))
         done += part.entries.stop - part.entries.start
-    matrix = check_columns(starts, rows, values, len(row_ids)), manifest.schema
+    matrix = check_compressed(starts, rows, values, (len(row_ids), len(column_ids)), False), manifest.schema
     return Shard(matrix, column_ids, row_ids, width=manifest.width), _as_given(manifest, targets)
 
 

@@ -1,13 +1,10 @@
 """The ways to minimise on a working set."""
 
-from ....problem.base import Problem
 from .base import InnerSolver
-from .factor import Factored
+from .conjugate import ConjugateGradients
+from .gram import Gram
 from .passes import Passes
+from .quasi_newton import QuasiNewton
 
 #: On a tie in cost, the earlier one is taken.
-INNER_SOLVERS: tuple[type[InnerSolver], ...] = (Passes, Factored)
-
-
-def cheapest(problem: Problem) -> InnerSolver:
-    return min(INNER_SOLVERS, key=lambda kind: kind.cost(problem))(problem)
+INNER_SOLVERS: tuple[type[InnerSolver], ...] = (Passes, Gram, ConjugateGradients, QuasiNewton)

@@ -5,29 +5,36 @@ from dataclasses import dataclass
 
 from ....problem.base import Certificate, Problem, State
 from ...base import Budget
+from ..sizes import Setting
 from ..working_set import WorkingSet
 
 
 @dataclass(frozen=True)
 class Work:
     rounds: int
-    #: The entries of the matrix that all ranks' steps went through.
-    entries: float
+    #: How often the working set's entries were gone through.
+    readings: float
+    #: How many sequential passes on one rank would have done as much. It is the same on all ranks.
+    passes: float
 
 
 class InnerSolver(ABC):
     """Minimises the objective over a working set, with all other coordinates held still."""
 
+    #: For `details`.
+    name: str
     #: Whether a larger working set costs it next to nothing.
     takes_all_violators = False
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, setting: Setting) -> None:
+        self.problem, self.setting = problem, setting
 
-    @classmethod
     @abstractmethod
-    def cost(cls, problem: Problem) -> float:
-        """The entries that it reads in a pass, or infinity where it does not apply. All ranks must agree."""
+    def cost(self, chosen: WorkingSet, passes: float) -> float:
+        """The seconds for what so many passes would do, or infinity where it does not apply.
+
+        All ranks must get the same bits, so it uses reduced values and exactly rounded arithmetic alone.
+        """
 
     @abstractmethod
     def minimise(self, state: State, chosen: WorkingSet, certificate: Certificate, budget: Budget) -> Work:

@@ -2,34 +2,55 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ....kernels.contract import Matrix, Quadratic
+from ....kernels.contract import Quadratic
 from ....problem.base import Certificate, State
+from ....problem.loss_sum import Predictions
+from ....problem.terms import Term
 from ...base import Budget
 from ..working_set import WorkingSet
 from .base import InnerSolver, Work
-from .subproblem import Goal, Point
 
 #: The most rounds on one working set.
-_PATIENCE = 2000
+PATIENCE = 2000
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop, in terms of a pass's weighted squared step."""
+
+    #: Relative to the first pass; and the same while passes are quick, and so cheap to go on with.
+    reduction: float
+    quick_reduction: float
+    #: In absolute terms.
+    enough: float
+    #: A rise of the model's value that may be noise.
+    rounding: float
+    #: Whether passes are expected to be slow from the start.
+    thorough: bool
+
+
+@dataclass(frozen=True)
+class Move:
+    """The best point found."""
+
+    x: Tensor
+    #: The model's value there, and the change of the intercept that goes with it.
+    value: float
+    shift: float
+    work: Work
 
 
 class Newton(InnerSolver):
     """Subclasses say how the model is minimised."""
 
     @abstractmethod
-    def _block(self, model: Quadratic, columns: Tensor) -> Matrix:
-        """The matrix that stands for these columns in the model."""
-
-    @abstractmethod
-    def _solve(
-        self, block: Matrix, model: Quadratic, columns: Tensor, goal: Goal, budget: Budget
-    ) -> tuple[Point, int]:
-        """The best point found, and the passes taken."""
+    def _solve(self, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget) -> Move:
+        """The model's `total` is not summed yet: it only says whether there is an intercept."""
 
     @property
     def _exact(self) -> bool:
@@ -40,29 +61,35 @@ class Newton(InnerSolver):
         """Called when the whole move was too long."""
 
     def minimise(self, state: State, chosen: WorkingSet, certificate: Certificate, budget: Budget) -> Work:
-        problem, columns = self.problem, chosen.columns
-        weights, total = self._newton_weights(state)
-        diagonal = problem.diagonal[columns] if problem.quadratic and not problem.centred else None
+        problem, columns, exact, old = self.problem, chosen.columns, self._exact, replace(state)
         origin, term = state.x[columns], problem.term.take(columns)
-        model = Quadratic(origin, chosen.gradient, weights, total, term, chosen.seed, diagonal)
-        block = self._block(model, columns)
-        left_out, entries = problem.placement.sum_over_columns(chosen.left_out, block.nnz)
-        exact = self._exact
         # The exchange that makes the product exact again is a round too.
-        inner = replace(budget, rounds=max(1, min(budget.rounds - 1, _PATIENCE)))
-        goal = self._goal(certificate, budget.tol, left_out, exact)
-        point, passes = self._solve(block, model, columns, goal, inner)
-
-        old = replace(state)
-        self._move(state, columns, model, point)
+        inner = replace(budget, rounds=max(1, min(budget.rounds - 1, PATIENCE)))
+        goal = self._goal(certificate, budget.tol, chosen.left_out, exact)
+        move = self._solve(self._model(state, chosen, origin, term), chosen, goal, inner)
+        state.x[columns], state.intercept = move.x, state.intercept + move.shift
+        state.product = problem.product(state.x)
         if not exact:
-            length = self._backtrack(state, old, columns, model, point, certificate.objective)
+            length = self._step_length(problem.predictions(old), state, columns, origin, move, certificate)
             # A model that overshoots is drawn towards the curvature bound, where it cannot.
             floor = state.newton_floor / 10 if length == 1 else 10 * state.newton_floor / max(length, 1e-3)
             state.newton_floor = min(max(floor, 1e-30), 1.0)
             if length < 1:
+                state.x[columns] = term.project(torch.lerp(origin, move.x, length))
+                torch.lerp(old.product, state.product, length, out=state.product)
+                state.intercept = old.intercept + length * move.shift
                 self._overshot()
-        return Work(passes + 1, passes * entries)
+        return replace(move.work, rounds=move.work.rounds + 1)
+
+    def _model(self, state: State, chosen: WorkingSet, origin: Tensor, term: Term) -> Quadratic:
+        problem, weights, diagonal = self.problem, self.problem.weights, None
+        if not problem.quadratic:
+            least = state.newton_floor * problem.loss.curvature
+            weights = problem.losses.curvatures(problem.predictions(state), least, weights)
+        elif not problem.centred:
+            diagonal = problem.diagonal[chosen.columns]
+        total = 0.0 if problem.centred else math.inf
+        return Quadratic(origin, chosen.gradient, weights, total, term, chosen.seed, diagonal)
 
     def _goal(self, certificate: Certificate, tol: float, left_out: float, exact: bool) -> Goal:
         # With an L1 penalty, and where there is no gap, the error falls as the step and not as its square.
@@ -82,45 +109,19 @@ class Newton(InnerSolver):
             thorough=sparse,
         )
 
-    def _newton_weights(self, state: State) -> tuple[Tensor, float]:
-        """Each row's curvature, and their sum if there is an intercept."""
-        problem, loss = self.problem, self.problem.loss
-        if problem.quadratic:
-            return problem.weights, problem.total_weight
-        curvatures = loss.second_derivative(problem.predictions(state), problem.target)
-        curvatures = curvatures.clamp_min(state.newton_floor * loss.curvature)
-        total = (
-            problem.placement.sum_over_rows(problem.counted @ curvatures)[0] if problem.centred else math.inf
-        )
-        return problem.weights * curvatures, total
-
-    def _move(self, state: State, columns: Tensor, model: Quadratic, point: Point) -> None:
-        problem, before = self.problem, state.product
-        state.x[columns] = point.x
-        state.product = problem.product(state.x)
-        if problem.centred:
-            drift = (model.weights * problem.placement.owned) @ (state.product - before)
-            state.intercept -= problem.placement.sum_over_rows(drift)[0] / model.total
-
-    def _backtrack(
-        self, state: State, old: State, columns: Tensor, model: Quadratic, point: Point, objective: float
+    def _step_length(
+        self, old: Predictions, state: State, columns: Tensor, origin: Tensor, move: Move, start: Certificate
     ) -> float:
-        """Halve the move until the objective falls by a share of the model's fall. Returns its length."""
-        problem, placement, new, length = self.problem, self.problem.placement, replace(state), 1.0
-        before = problem.loss.value(problem.predictions(old), problem.target)
+        """Halve the move until the objective falls by a share of the model's fall."""
+        problem, term, length = self.problem, self.problem.term.take(columns), 1.0
         while length:
-            x = state.x[columns]
-            rows = problem.counted @ (problem.loss.value(problem.predictions(state), problem.target) - before)
-            change = model.term.change(x, model.origin)
+            x = move.x if length == 1 else term.project(torch.lerp(origin, move.x, length))
+            change = term.change(x, origin)
             if problem.linear is not None:
-                change += problem.linear[columns] @ (x - model.origin)
-            total, wanted = placement.sum_over_both(
-                (rows, change), (1e-3 * length * point.value / placement.ranks, 0)
-            )
-            if total <= wanted + 1e-14 * abs(objective):
+                change += problem.linear[columns] @ (x - origin)
+            rows = problem.losses.change(old, problem.predictions(state), length)
+            rise = problem.placement.sum_over_both((rows, change))[0]
+            if rise <= 1e-3 * length * move.value + 1e-14 * abs(start.objective):
                 break
             length = length / 2 if length > 1e-9 else 0.0
-            state.x[columns] = model.term.project(torch.lerp(model.origin, point.x, length))
-            state.product = torch.lerp(old.product, new.product, length)
-            state.intercept = old.intercept + length * (new.intercept - old.intercept)
         return length

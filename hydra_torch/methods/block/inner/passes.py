@@ -1,35 +1,66 @@
 """Sequential passes over the working set's own columns, one for each exchange."""
 
-from torch import Tensor
+import math
+from dataclasses import replace
 
-from ....kernels.contract import Matrix, Quadratic
-from ....placement.columns import by_columns
-from ....problem.base import Problem
+import numpy as np
+
+from ....kernels.contract import Quadratic
+from ....placement.columns import ColumnPlacement
 from ....util.arrays import to_numpy
+from ....util.lazy import lazy
 from ...base import Budget
-from .newton import Newton
-from .subproblem import Goal, Point, Subproblem
+from ..working_set import WorkingSet
+from .base import Work
+from .newton import Goal, Move, Newton
+from .subproblem import Subproblem
+
+#: Seconds in a pass: for an entry, a column and a row; and for its calls.
+_ENTRY, _DENSE_ENTRY, _COLUMN, _ROW, _CALLS = 2e-9, 6e-10, 6e-8, 2e-9, 2e-5
+#: How many times slower they are in batches of torch ops, which also need more of them.
+_BATCHED = 8
 
 
 class Passes(Newton):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._centres = problem.centred and self._has_heavy_column()
+    name = "passes"
 
-    @classmethod
-    def cost(cls, problem: Problem) -> float:
-        return problem.matrix.height * problem.matrix.width
+    @property
+    def _slowdown(self) -> float:
+        """Ranks that share rows damp each other's steps, and momentum wins back the square root."""
+        return math.sqrt(self.setting.overlap)
 
-    def _has_heavy_column(self) -> bool:
+    def cost(self, chosen: WorkingSet, passes: float) -> float:
+        size, setting = chosen.size, self.setting
+        if self.problem.placement.replicates_columns:
+            return math.inf
+        entry = _DENSE_ENTRY if size.entries == size.height * size.width else _ENTRY
+        reading = (entry * size.entries + _COLUMN * size.width) / setting.ranks
+        batched = not setting.compiled or self.problem.term.compiled() is None
+        rows = _ROW * (setting.shared_rows + size.height / setting.ranks)
+        each = (
+            (reading + _CALLS) * (_BATCHED if batched else 1) + rows + setting.exchange(setting.shared_rows)
+        )
+        turning = setting.by_rows * _ENTRY * (setting.size.entries + 2 * size.entries)
+        return turning + passes * self._slowdown * each
+
+    @lazy
+    def _centres(self) -> bool:
         """Centring pays only for columns that fill much of the height, as it touches every row."""
-        height = self.problem.placement.sum_over_rows(self.problem.placement.owned.sum())[0]
-        return bool(self.problem.matrix.lengths.max(initial=0) >= height / 4)
+        longest = self.problem.matrix.lengths.max(initial=0)
+        return self.problem.centred and bool(longest >= self.setting.size.height / 4)
 
-    def _block(self, model: Quadratic, columns: Tensor) -> Matrix:
-        return self.problem.matrix.take(to_numpy(columns), reuse=True)
-
-    def _solve(
-        self, block: Matrix, model: Quadratic, columns: Tensor, goal: Goal, budget: Budget
-    ) -> tuple[Point, int]:
-        placement = by_columns(self.problem.placement)
-        return Subproblem.of(block, placement, model, self._centres).minimise(goal, budget)
+    def _solve(self, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget) -> Move:
+        problem, placement, columns, order = self.problem, self.problem.placement, chosen.columns, None
+        if not isinstance(placement, ColumnPlacement):
+            placement = ColumnPlacement.like(placement)
+        if problem.centred:
+            own = placement.counted(model.weights).expand(problem.matrix.height).sum()
+            total = problem.total_weight if problem.quadratic else placement.sum_over_rows(own)[0]
+            model = replace(model, total=total)
+        if not problem.backend.compiled:  # batches of neighbours would be correlated
+            order = problem.backend.tensor(np.random.default_rng(chosen.seed).permutation(len(columns)))
+            model, columns = model.take(order), columns[order]
+        block = problem.matrix.take(to_numpy(columns), reuse=True)
+        point, rounds = Subproblem.of(block, placement, model, self._centres).minimise(goal, budget)
+        x = point.x if order is None else point.x[order.argsort()]
+        return Move(x, point.value, point.shift, Work(rounds, rounds, rounds / self._slowdown))

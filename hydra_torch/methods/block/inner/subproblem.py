@@ -7,26 +7,10 @@ import torch
 from torch import Tensor
 
 from ....kernels.contract import Matrix, Quadratic
+from ....kernels.descents import QUICK
 from ....placement.columns import ColumnPlacement
 from ...base import Budget
-
-#: A pass is quick if its weighted squared step is at most this share of the last one's.
-_QUICK = 0.3
-
-
-@dataclass(frozen=True)
-class Goal:
-    """When to stop, in terms of a pass's weighted squared step."""
-
-    #: Relative to the first pass; and the same while passes are quick, and so cheap to go on with.
-    reduction: float
-    quick_reduction: float
-    #: In absolute terms.
-    enough: float
-    #: A rise of the model's value that may be noise.
-    rounding: float
-    #: Whether passes are expected to be slow from the start.
-    thorough: bool
+from .newton import Goal
 
 
 @dataclass(frozen=True)
@@ -35,6 +19,8 @@ class Point:
     #: weights·(A (x - origin) - its mean): what x has added to the loss's derivatives.
     u: Tensor
     value: float
+    #: The change of the intercept: minus that mean.
+    shift: float = 0.0
 
 
 class Subproblem:
@@ -77,7 +63,7 @@ class Subproblem:
         )
         return cls(matrix, placement, model, overcount, local)
 
-    def _round(self, x: Tensor, u: Tensor, vote: bool) -> tuple[Point, float, bool]:
+    def _round(self, x: Tensor, u: Tensor, shift: float, vote: bool) -> tuple[Point, float, bool]:
         """One pass and one all-reduce from (x, u), which are overwritten. Any rank's vote stops all."""
         placement, model = self.placement, self.model
         if self.undo_overcount is None:
@@ -100,7 +86,7 @@ class Subproblem:
         if total:  # the intercept follows at once, by centring
             value -= total**2 / (2 * model.total)
             u.sub_(model.weights, alpha=total / model.total)
-        return Point(x, u, value), moved, votes > 0
+        return Point(x, u, value, shift - total / model.total), moved, votes > 0
 
     def _quadratic(self, u: Tensor, part: slice | Tensor | None = None) -> float:
         factor = self.halved_inverse
@@ -120,8 +106,9 @@ class Subproblem:
                 x, u = current.x.clone(), current.u.clone()
             else:
                 x, u = previous.x.lerp(current.x, reach), previous.u.lerp(current.u, reach)
-            point, moved, stop = self._round(x, u, vote=setbacks >= 5 or budget.expired())
-            rise, quick = point.value - current.value, moved <= _QUICK * last
+            shift = previous.shift + reach * (current.shift - previous.shift)
+            point, moved, stop = self._round(x, u, shift, vote=setbacks >= 5 or budget.expired())
+            rise, quick = point.value - current.value, moved <= QUICK * last
             if rise < 0:
                 # While plain passes are quick, momentum only overshoots.
                 previous, current, streak, setbacks = current, point, streak + (not quick), 0

@@ -1,0 +1,188 @@
+"""Compiled coordinate descent on a model whose Hessian is at hand, so that no row is read."""
+
+import math
+
+import numpy as np
+
+from ..util.arrays import Array
+from .helpers import (
+    CURVATURE,
+    L2,
+    LINEAR,
+    MASS,
+    MEAN,
+    ORIGIN,
+    coordinate_step,
+    separable_value,
+    shuffle,
+)
+from .jit import helper, kernel, summing_helper
+
+#: A pass is quick if its weighted squared step is at most this share of the last one's.
+QUICK = 0.3
+
+
+@kernel
+def mirrored(
+    starts: Array, places: Array, values: Array, slots: Array, count: int
+) -> tuple[Array, Array, Array]:
+    """From a lower triangle in CSR, the symmetric matrix of the lines whose slot is not -1."""
+    new_starts = np.zeros(count + 2, np.int32)
+    for i in range(len(slots)):
+        for k in range(starts[i], starts[i + 1] if slots[i] >= 0 else 0):
+            if slots[places[k]] >= 0:
+                new_starts[slots[i] + 2] += 1
+                new_starts[slots[places[k]] + 2] += places[k] != i
+    for i in range(count):
+        new_starts[i + 2] += new_starts[i + 1]
+    new_places, new_values, fill = (
+        np.empty(new_starts[-1], np.int32),
+        np.empty(new_starts[-1]),
+        new_starts[1:],
+    )
+    for i in range(len(slots)):
+        for k in range(starts[i], starts[i + 1] if slots[i] >= 0 else 0):
+            own, other = slots[i], slots[places[k]]
+            if other >= 0:
+                new_places[fill[own]], new_values[fill[own]] = other, values[k]
+                fill[own] += 1
+                if other != own:
+                    new_places[fill[other]], new_values[fill[other]] = own, values[k]
+                    fill[other] += 1
+    return new_values, new_places, new_starts[:-1]
+
+
+@kernel
+def mirrored_dense(lower: Array, places: Array) -> Array:
+    """From a lower triangle, the symmetric matrix of the listed lines."""
+    out = np.empty((len(places), len(places)))
+    for top in range(0, len(places), 32):
+        for j in range(min(top + 32, len(places))):
+            for i in range(max(top, j), min(top + 32, len(places))):
+                out[i, j] = out[j, i] = lower[max(places[i], places[j]), min(places[i], places[j])]
+    return out
+
+
+@helper
+def _add_line(starts: Array, places: Array | None, values: Array, i: int, factor: float, out: Array) -> None:
+    if places is None:
+        line = values[starts[i] : starts[i + 1]]
+        for k in range(len(line)):
+            out[k] += factor * line[k]
+    else:
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            out[np.uint32(places[k])] += factor * values[k]
+
+
+@kernel
+def on_gram(
+    starts: Array,
+    places: Array | None,
+    values: Array,
+    table: Array,
+    entropic: bool,
+    seed: Array,
+    x: Array,
+    pull: Array,
+    most: int,
+    reduction: float,
+    enough: float,
+) -> tuple[float, float, float, int]:
+    """Passes with momentum, from x, where the Gram matrix times x - origin is `pull`. Both end at the best.
+
+    They end once a pass's weighted squared step is `reduction` times the first's, or `enough`.
+    Returns the model's value, the first and last of those steps, and the number of passes.
+    """
+    count = len(x)
+    order, trial, trial_pull = np.arange(count), x.copy(), pull.copy()
+    best, first, last, streak, setbacks, passes = math.inf, 0.0, math.inf, 0, 0, 0
+    while passes < most and setbacks < 5:
+        shuffle(order, seed)
+        moved = shift = 0.0
+        for i in range(count):
+            shift += table[i, MEAN] * (trial[i] - table[i, ORIGIN])
+        for place in range(count):
+            i = int(order[place])
+            g = table[i, LINEAR] + trial_pull[i] - table[i, MASS] * shift
+            new = coordinate_step(table, i, entropic, trial[i], g, table[i, CURVATURE])
+            h, trial[i] = new - trial[i], new
+            if h != 0:
+                _add_line(starts, places, values, i, h, trial_pull)
+                shift += h * table[i, MEAN]
+                moved += (table[i, CURVATURE] + table[i, L2]) * h * h
+        value = separable_value(table, entropic, trial)
+        for i in range(count):
+            value += (trial[i] - table[i, ORIGIN]) * (trial_pull[i] - table[i, MASS] * shift) / 2
+        passes, quick, plain = passes + 1, moved <= QUICK * last, streak < 2
+        first, last, better = moved if passes == 1 else first, moved, value < best
+        # Nesterov's extrapolation may leave the box: the next pass brings every coordinate back.
+        streak, setbacks = (streak + (not quick), 0) if better else (0, setbacks + 1)
+        reach = max(0, streak - 1) / (streak + 1)
+        if better or plain:
+            best = value
+            for i in range(count):
+                trial[i], x[i] = trial[i] + reach * (trial[i] - x[i]), trial[i]
+                trial_pull[i], pull[i] = trial_pull[i] + reach * (trial_pull[i] - pull[i]), trial_pull[i]
+        else:
+            for i in range(count):
+                trial[i], trial_pull[i] = x[i], pull[i]
+        if moved <= max(enough, reduction * first):
+            break
+    return best, first, last, passes
+
+
+@summing_helper
+def _single_dot(factors: Array, i: int, vector: Array) -> float:
+    total = np.float32(0)
+    for k in range(len(vector)):
+        total += factors[i, k] * vector[k]
+    return total  # type: ignore[return-value]
+
+
+@kernel
+def on_low_rank(
+    base: Array,
+    units: Array,
+    factors: Array,
+    signs: Array,
+    table: Array,
+    seed: Array,
+    x: Array,
+    most: int,
+    reduction: float,
+) -> None:
+    """Passes from x = origin, where the Hessian is diag(base) + F·diag(signs)·Fᵀ, with F = units·factors.
+
+    `factors` and `signs` are float32.
+    """
+    order, sums, first, scale = np.arange(len(x)), np.zeros_like(signs), 0.0, 1e-300
+    for i in range(len(x)):
+        low_rank = np.float32(0)
+        for k in range(len(signs)):
+            low_rank += signs[k] * factors[i, k] * factors[i, k]
+        table[i, CURVATURE] = max(base[i] + units[i] ** 2 * low_rank, 1e-6 * base[i])
+        step = coordinate_step(table, i, False, x[i], table[i, LINEAR], table[i, CURVATURE]) - x[i]
+        scale = max(scale, abs(step) * units[i])  # which keeps the sums within the range of float32
+    # A few steps among many hardly affect each other, and at once they need not wait for each other.
+    steps = np.empty(min(8, 1 + len(x) // 256), np.float32)
+    for passes in range(most):
+        shuffle(order, seed)
+        moved = 0.0
+        for top in range(0, len(x), len(steps)):
+            count = min(len(steps), len(x) - top)
+            for place in range(count):
+                steps[place] = _single_dot(factors, order[top + place], sums)
+            for place in range(count):
+                i = int(order[top + place])
+                g = table[i, LINEAR] + base[i] * (x[i] - table[i, ORIGIN]) + units[i] * scale * steps[place]
+                new = coordinate_step(table, i, False, x[i], g, table[i, CURVATURE])
+                h, x[i] = new - x[i], new
+                steps[place] = h * units[i] / scale
+                moved += table[i, CURVATURE] * h * h
+            for place in range(count):
+                i, factor = int(order[top + place]), steps[place]
+                for k in range(len(sums) if factor else 0):
+                    sums[k] += factor * signs[k] * factors[i, k]
+        first = first if passes else moved
+        if moved <= reduction * first:
+            break

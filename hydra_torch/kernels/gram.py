@@ -1,0 +1,34 @@
+"""The Gram matrix of a dense block, by slabs of rows."""
+
+import torch
+from torch import Tensor
+
+from ..util.arrays import spans
+from .contract import Matrix
+from .workers import Workers
+
+_SLAB_ROWS, _PANEL = 512, 128
+
+
+def dense_gram(matrix: Matrix, weights: Tensor, first: int, workers: Workers, stride: int = 1) -> Tensor:
+    """The lines from `first` on of AᵀWA, whole up to the diagonal, from every `stride`-th slab.
+
+    A last column has the same lines of Aᵀweights, and a last line ends in the sum of the weights.
+    """
+    height, width = matrix.height, matrix.width
+    rows = _SLAB_ROWS if stride > 1 else max(_SLAB_ROWS, 2**16 // max(width, 1))
+    slabs, every_weight = list(spans(height, size=rows))[::stride], weights.expand(height)
+    parts = min(workers.parts(height * width * (width - first + 32) // (32 * stride)), max(1, len(slabs)))
+
+    def accumulate(part: int) -> Tensor:
+        sums = weights.new_zeros(width - first + 1, width + 1)
+        for span in slabs[part::parts]:
+            slab = matrix.slab(span)
+            weighted = slab[first:] * every_weight[span]
+            for lines in spans(width - first, size=_PANEL):
+                sums[lines, : first + lines.stop].addmm_(weighted[lines], slab[: first + lines.stop].T)
+            sums[:, width] += torch.cat([weighted.sum(1), every_weight[span].sum().view(1)])
+        return sums
+
+    total, *others = workers.map(accumulate, parts)
+    return sum(others, total)

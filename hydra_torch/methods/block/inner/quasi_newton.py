@@ -1,0 +1,67 @@
+"""Proximal quasi-Newton steps. A round is one fused pass over the rows, and a message as long as the set."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ....kernels.contract import Quadratic, step_weights
+from ...base import Budget
+from ..sizes import Size
+from ..working_set import WorkingSet
+from .base import Work
+from .newton import Goal, Move
+from .over_rows import Block, Hessian, OverRows
+from .secants import Secants
+
+#: The rounds that do as much as a sequential pass.
+_ROUNDS_PER_PASS = 2.0
+#: Seconds in a round, on every rank: for a column of the working set, and for the calls.
+_COLUMN, _CALLS = 1.5e-7, 3e-4
+
+
+class QuasiNewton(OverRows):
+    name = "quasi-Newton"
+
+    def _own_cost(self, chosen: WorkingSet, passes: float) -> float:
+        size = chosen.size
+        if self.problem.orientation == "dual":
+            return math.inf
+        small = (_COLUMN * size.width + _CALLS) * (1 if self.problem.term.compiled() else 10)
+        each = self._product(size) + small + self.setting.exchange(2 * size.width)
+        return self._laying_out(size) + _ROUNDS_PER_PASS * passes * each
+
+    def _solve_block(self, block: Block, model: Quadratic, size: Size, goal: Goal, budget: Budget) -> Move:
+        hessian, term, leads = Hessian.of(block, model), model.term, block.placement.rank == 0
+        v = step_weights(hessian.diagonal, term)
+        secants, x, g, value, shift, first = Secants(v), model.origin, model.linear, 0.0, 0.0, 0.0
+        for rounds in range(1, budget.rounds + 1):
+            target = secants.minimiser(replace(model, origin=x, linear=g))
+            step = target - x
+            product = hessian.times(step, leads)
+            # Whether this is the last step is settled before its exchange, so that it needs no other.
+            violation = float((term.step(x, g, v) - x).square_() @ v)
+            first = violation if rounds == 1 else first
+            reached = violation <= 2 * max(goal.enough, goal.reduction * first) and violation < first
+            told = torch.stack(
+                [g @ step + term.change(target, x), hessian.shift(step), x.new_tensor(reached)]
+            )
+            sums = torch.cat([product, (step @ product).view(1), x.new_tensor([budget.expired()])])
+            message = block.placement.add_up(torch.cat([sums, torch.cat([target, told]) * leads]))
+            product, target = message[: len(x)], message[len(sums) : -3]
+            (bend, expired), (slope, drift, reached) = (
+                message[len(x) : len(sums)].tolist(),
+                message[-3:].tolist(),
+            )
+            step = target - x
+            secants.add(step, product)
+            if not slope < 0:
+                break
+            # The penalty is convex, so slope·t + bend·t²/2 bounds the change.
+            length = 1.0 if bend <= -1.8 * slope else -slope / bend
+            x = target if length == 1 else term.project(x + step * length)
+            g, shift = g + product * length, shift + drift * length
+            value += length * (slope + length * bend / 2)
+            if expired or reached:
+                break
+        return Move(x, value, shift, Work(rounds, rounds, rounds / _ROUNDS_PER_PASS))
