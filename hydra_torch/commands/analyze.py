@@ -58,7 +58,7 @@ def report(args: argparse.Namespace, comm: Communicator) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = job.new_parser("analyze", "Tell how the data suits Hydra on some ranks, without starting them.")
+    parser = job.new_parser("analyze", "Tell how the data suits some ranks, without starting them.")
     parser.add_argument("data", help="a data file, a folder or glob of part files, or a shard folder")
     plan = parser.add_argument_group("plan")
     plan.add_argument("--ranks", type=int, help="the planned ranks (default: those of this job)")

@@ -1,4 +1,4 @@
-"""The one way that a command loads its data: a rank's rows of a file, or its columns of a shard folder."""
+"""The one way that a command loads its data: a rank's rows of a file, or its part of a shard folder."""
 
 import argparse
 import logging
@@ -8,7 +8,7 @@ from ..comm import Communicator
 from ..errors import InputError
 from ..formats import ReadOptions, read_options, read_part
 from ..formats.options import Like
-from ..inputs.shard import Examples, Shard
+from ..inputs.shard import Examples, RowShard, Shard
 from ..store.shards import is_shard_folder, read_shard
 from ..util.arrays import Array
 
@@ -22,7 +22,7 @@ def names_shards(args: argparse.Namespace, comm: Communicator) -> bool:
 
 def load(
     args: argparse.Namespace, comm: Communicator, like: Like | None = None
-) -> tuple[Examples | Shard, Array | None]:
+) -> tuple[Examples | RowShard | Shard, Array | None]:
     """Collective. This rank's part of `args.data`, and the targets of its rows if there are any."""
     with comm.together():
         options = read_options(args)
@@ -39,12 +39,14 @@ def load(
     return shard, y
 
 
-def load_with_targets(args: argparse.Namespace, comm: Communicator) -> tuple[Examples | Shard, Array]:
+def load_with_targets(
+    args: argparse.Namespace, comm: Communicator
+) -> tuple[Examples | RowShard | Shard, Array]:
     """Collective. For fitting."""
     A, y = load(args, comm)
     if isinstance(A, Shard) and args.partition is not None:
         logging.getLogger("hydra_torch").warning("shards keep the partition that the shard command gave them")
     if y is None:
-        where = " when you make the shards" * isinstance(A, Shard)
+        where = " when you make the shards" * (not isinstance(A, Examples))
         raise InputError(f"{args.data} has no targets: name their column or file with --target{where}")
     return A, y

@@ -13,9 +13,9 @@ import numpy as np
 from ..comm import Communicator
 from ..errors import InputError
 from ..formats import add_read_flags, read_chunks, read_options
-from ..inputs.shard import Examples
+from ..inputs.shard import Examples, RowShard
 from ..results.model import Model, load
-from ..results.scoring import scores_by_rows
+from ..results.scoring import scores_by_rows, scores_of_rows
 from ..store.files import replacing
 from ..util.arrays import Array, spans
 from ..util.text import value_text
@@ -59,7 +59,9 @@ def _batches(
             yield model.decision_function(chunk.matrix), chunk.y
         return
     A, y = loading.load(args, comm, like=model)
-    if isinstance(A, Examples):
+    if isinstance(A, RowShard):
+        yield scores_of_rows(comm, model, A), y
+    elif isinstance(A, Examples):
         with comm.together():
             scores = model.decision_function(A.release()) if A.matrix.shape[0] else np.zeros(0)
         yield scores, y

@@ -13,6 +13,7 @@ from ..util.arrays import Array
 from .files import DataFile
 from .limits import check_memory
 from .options import Like, ReadOptions
+from .zip_members import Piece
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ class Reader(ABC):
         self.sources, self.options, self.like = sources, options, like
         #: The file of targets, if they are not among the data.
         self.target_file = options.target
+        #: What has been read of a file whose checksum only all ranks together can check.
+        self.pieces: list[Piece] = []
 
     @abstractmethod
     def blocks(self, share: Share, size: int) -> Iterator[Block]:

@@ -6,8 +6,9 @@ They are read piece by piece, so a rank holds only its rows, and a header's clai
 import math
 import tokenize
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..util.arrays import Array
 from .files import HEAD_BYTES, DataFile, shown
 from .header import listed
 from .matrices import Declared, Entries, MatrixReader, row_cuts, rows_of_entries
+from .zip_members import Window
 
 _BATCH = 1 << 16
 
@@ -63,8 +65,10 @@ class StoredArray:
 
 
 @contextmanager
-def stored_arrays(source: DataFile) -> Iterator[dict[str, StoredArray]]:
-    """The arrays of an .npz by name, or that of an .npy."""
+def stored_arrays(
+    source: DataFile, in_place: Callable[[IO[bytes], zipfile.ZipInfo], Any] | None = None
+) -> Iterator[dict[str, StoredArray]]:
+    """The arrays of an .npz by name, or that of an .npy. `in_place` opens the uncompressed members."""
     with source.random_access() as stream, ExitStack() as stack:
         length = stream.seek(0, 2)
         stream.seek(0)
@@ -86,6 +90,11 @@ def stored_arrays(source: DataFile) -> Iterator[dict[str, StoredArray]]:
             raise InputError(f"{source.name} cannot be unpacked: {shown(str(error), 100)}") from error
         for member_stream in streams:  # it skips by reading this much at a time
             vars(member_stream)["MAX_SEEK_READ"] = HEAD_BYTES
+        if in_place is not None:
+            streams = [
+                in_place(stream, member) if member.compress_type == zipfile.ZIP_STORED else opened
+                for member, opened in zip(members, streams, strict=True)
+            ]
         yield {
             member.filename[:-4]: StoredArray(source.name, member_stream, member.file_size)
             for member, member_stream in zip(members, streams, strict=True)
@@ -97,8 +106,17 @@ class NumpyFile(MatrixReader):
         with stored_arrays(source) as arrays:
             return _declared(source.name, arrays)
 
-    def rows(self, source: DataFile, begin: int, end: int, size: int) -> Iterator[Any]:
+    def _in_order(self, source: DataFile) -> bool:
+        """Whether a range of rows is a range of each array."""
         with stored_arrays(source) as arrays:
+            return _format(arrays) == "csr" if len(arrays) > 1 else not next(iter(arrays.values())).fortran
+
+    def rows(self, source: DataFile, begin: int, end: int, size: int) -> Iterator[Any]:
+        declared = self.declared(source)
+        in_place = partial(Window, file=self.sources.index(source), pieces=self.pieces)
+        with stored_arrays(
+            source, in_place if end - begin < declared.rows and self._in_order(source) else None
+        ) as arrays:
             shape = _declared(source.name, arrays)
             if shape.entries is None:
                 yield from _dense_rows(next(iter(arrays.values())), shape, begin, end, size)
@@ -163,17 +181,20 @@ def _indices(array: StoredArray, begin: int, end: int, bound: int) -> Array:
     return indices.astype(np.int32)
 
 
-def _offsets(arrays: dict[str, StoredArray]) -> Array:
-    indptr = arrays["indptr"].whole().astype(np.int64)
-    if indptr[0] != 0 or indptr[-1] != arrays["data"].size or (indptr[1:] < indptr[:-1]).any():
-        raise InputError(f"{arrays['indptr'].name} is damaged: its offsets do not ascend through its entries")
+def _offsets(arrays: dict[str, StoredArray], begin: int, end: int) -> Array:
+    """Those that bound the lines from `begin` up to `end`."""
+    stored, entries = arrays["indptr"], arrays["data"].size
+    indptr = np.concatenate([stored.take(begin, end), stored.take(end, end + 1)]).astype(np.int64)
+    first, last = indptr[0] if begin else 0, entries if end == stored.size - 1 else indptr[-1]
+    if not 0 <= first == indptr[0] <= indptr[-1] == last <= entries or (indptr[1:] < indptr[:-1]).any():
+        raise InputError(f"{stored.name} is damaged: its offsets do not ascend through its entries")
     return indptr
 
 
 def _csr_rows(
     arrays: dict[str, StoredArray], shape: Declared, begin: int, end: int, size: int
 ) -> Iterator[Any]:
-    indptr = _offsets(arrays)[begin : end + 1]
+    indptr = _offsets(arrays, begin, end)
     for low, high in row_cuts(indptr, size):
         first, last = int(indptr[low]), int(indptr[high])
         values = arrays["data"].take(first, last).astype(shape.dtype, copy=False)
@@ -185,7 +206,7 @@ def _csr_rows(
 
 
 def _entries(arrays: dict[str, StoredArray], shape: Declared) -> Iterator[Entries]:
-    indptr = _offsets(arrays) if _format(arrays) == "csc" else None
+    indptr = _offsets(arrays, 0, shape.columns) if _format(arrays) == "csc" else None
     for low in range(0, arrays["data"].size, _BATCH):
         high = min(low + _BATCH, arrays["data"].size)
         rows = _indices(arrays["row" if indptr is None else "indices"], low, high, shape.rows)

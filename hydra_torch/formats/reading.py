@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import ExitStack
 from dataclasses import astuple, dataclass, replace
 from typing import Any, Literal
@@ -19,6 +19,7 @@ from .limits import check_extent
 from .numbering import Numbering, renumbered, stated_base
 from .options import Like, PathLike, ReadOptions
 from .targets import read_targets
+from .zip_members import verify
 
 BLOCK_BYTES = 1 << 20
 
@@ -105,10 +106,12 @@ def read_part(path: PathLike, comm: Communicator, options: ReadOptions, like: Li
     matrix, y, schema = block.matrix, block.y, reader.schema
     counts = comm.gather_json(matrix.shape[0])
     first_row, total_rows = sum(counts[: comm.rank]), sum(counts)
+    pieces = [piece for told in comm.gather_json(reader.pieces) for piece in told]
     with comm.together():
+        verify([source.name for source in reader.sources], pieces)
         _check_rows(name, total_rows, targets, reader)
-    if targets is not None:
-        y = targets[first_row : first_row + matrix.shape[0]].copy()
+        if targets is not None:
+            y = targets[first_row : first_row + matrix.shape[0]].copy()
     if reader.numbered:
         seen = sum(
             (Numbering(*told) for told in comm.gather_json(astuple(Numbering.of(matrix)))), Numbering()
@@ -157,7 +160,7 @@ def read_chunks(
         seen.report(name, seen.base(options, like), like)
 
 
-def _check_rows(name: str, rows: int, targets: Array | None, reader: Reader) -> None:
+def _check_rows(name: str, rows: int, targets: Sized | None, reader: Reader) -> None:
     if not rows:
         raise InputError(f"{name} is empty: it has no rows of data")
     if targets is not None and len(targets) != rows:

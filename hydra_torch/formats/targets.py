@@ -1,4 +1,4 @@
-"""A second file with one target for each row. Every rank reads all of it."""
+"""A second file with one target for each row. Every rank reads all of it, unless it is an .npy of numbers."""
 
 import os
 import re
@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..util.arrays import Array
 from .blocks import Reader, Share, stacked
 from .detect import format_of, reader_for, usable_sources
-from .files import HEAD_BYTES, DataFile, shown
+from .files import HEAD_BYTES, DataFile, sample_checksum, shown
 from .lines import parsed_blocks
 from .numpy_files import stored_arrays
 from .options import ReadOptions
@@ -27,7 +27,25 @@ from .spelling import (
 )
 
 
-def read_targets(reader: Reader, ranks: int = 1) -> Array | None:
+class StoredTargets:
+    """An .npy of numbers, of which only the slices asked for are read."""
+
+    def __init__(self, source: DataFile, length: int) -> None:
+        self._source, self._length = source, length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, rows: slice) -> Array:
+        with stored_arrays(self._source) as arrays:
+            return _finite(self._source, arrays[""].take(rows.start, rows.stop), rows.start)
+
+    def tobytes(self) -> bytes:
+        """Enough to tell it from another file."""
+        return repr((self._length, sample_checksum([self._source]))).encode()
+
+
+def read_targets(reader: Reader, ranks: int = 1) -> Array | StoredTargets | None:
     path = reader.target_file
     if path is None:
         return None
@@ -38,6 +56,11 @@ def read_targets(reader: Reader, ranks: int = 1) -> Array | None:
         )
     with ExitStack() as stack:
         sources = usable_sources(path, reader.options.encoding, stack, ranks)
+        if len(sources) == 1 and sources[0].is_plain and format_of(sources[0], ReadOptions()) == "NumPy":
+            with stored_arrays(sources[0]) as arrays:
+                if "" in arrays and arrays[""].dtype.kind not in "US":
+                    _check_vector(sources[0], arrays[""].shape)
+                    return StoredTargets(sources[0], arrays[""].size)
         parts = [_targets(source, reader.options) for source in sources]
     if len({part.dtype.kind for part in parts}) > 1:
         raise InputError(f"some files of {path} hold numbers, and others text")
@@ -79,8 +102,13 @@ def _array_targets(source: DataFile) -> Array:
             cell if isinstance(cell, str) else cell.decode(errors="surrogateescape") for cell in y.tolist()
         ]
         return _labels(source, "row", dict(enumerate(map(bare, cells), 1)))
+    return _finite(source, y, 0)
+
+
+def _finite(source: DataFile, y: Array, first_row: int) -> Array:
     if not (finite := np.isfinite(y)).all():
-        raise InputError(f"{source.name}, row {finite.argmin() + 1}: {y[~finite][0]} is not a finite number")
+        row = first_row + finite.argmin() + 1
+        raise InputError(f"{source.name}, row {row}: {y[~finite][0]} is not a finite number")
     return y.astype(np.float64)
 
 

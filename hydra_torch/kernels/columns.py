@@ -174,8 +174,12 @@ class Columns:
         matrix.eliminate_zeros()
         return Columns.of(matrix)
 
+    def without_zeros(self) -> "Columns":
+        """Only a dense matrix stores any."""
+        return self.canonical() if self.is_dense and self.scan(slice(0, self.width))[1] else self
+
     def scan(self, span: slice) -> tuple[float, int, int, int, int]:
-        """Of some columns: the sum of squares, the zeros, the ones, the largest row, and rows out of order."""
+        """Of some columns: the sum of squares, zeros, ones, largest row, and rows out of order."""
         starts = self.starts[span.start : span.stop + 1]
         structure = (-1, 0) if self._stored_rows is None else scans.scan_rows(starts, self._stored_rows)
         if self._stored_values is None:

@@ -55,7 +55,7 @@ class Quadratic:
         return Quadratic(*own, self.weights, self.total, self.term.take(index), self.seed, diagonal)
 
     def table(self, curvature: Tensor, mass: Tensor | None) -> tuple[Array, bool]:
-        """For the compiled steps, which must know the term: a line for each column, and whether it is entropic."""
+        """For the compiled steps: a line for each column, and whether the term is the entropy."""
         compiled = self.term.compiled()
         assert compiled is not None
         centring = (0.0, 0.0) if mass is None else (mass, mass / self.total)

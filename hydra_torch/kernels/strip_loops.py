@@ -1,4 +1,4 @@
-"""The compiled loops on a strip: some rows, each with the slots and values of its entries in a working set."""
+"""The compiled loops on a strip: some rows, with their entries in the slots of a working set."""
 
 import numpy as np
 

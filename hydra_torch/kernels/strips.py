@@ -118,9 +118,8 @@ class Strip:
         def build(lines: slice) -> tuple[Array, Array]:
             room = int(np.minimum(slots[lines] + 1, lengths[lines] * longest).sum()) + 1
             found, sums = np.empty(room, np.int32), np.empty(room)
-            count = strip_loops.gram_lines(
-                begins[lines], ends[lines], rows, values, *own, int(lines.start), starts[1 + lines.start - first :], found, sums
-            )  # fmt: skip
+            source, out = (begins[lines], ends[lines], rows, values, *own), starts[1 + lines.start - first :]
+            count = strip_loops.gram_lines(*source, int(lines.start), out, found, sums)
             return found[:count], sums[:count]
 
         found, sums = map(

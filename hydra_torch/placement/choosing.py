@@ -19,9 +19,12 @@ FEW_SHARED = 0.1
 _SAMPLED, _SAMPLED_ROWS = 6, 2048
 
 
-def cheaper_split(comm: Communicator, matrix: Checked, ranks: int) -> str:
-    """Collective. "rows" or "columns", for so many ranks. Each process of `comm` passes other rows."""
-    height, width = matrix.shape
+def cheaper_split(comm: Communicator, matrix: Checked, ranks: int, height: int | None = None) -> str:
+    """Collective. "rows" or "columns", for so many ranks. Each process of `comm` passes other rows.
+
+    `height` is for a matrix that is only a sample of them.
+    """
+    height, width = matrix.shape[0] if height is None else height, matrix.shape[1]
     sums = np.array([height, *_sample(matrix, ranks)], np.float64)
     total, sampled, shared, *loads = comm.all_reduce(to_tensor(sums)).tolist()
     if comm.max(too_wide(total, width))[0]:
@@ -35,7 +38,7 @@ def too_wide(height: float, width: int) -> bool:
 
 
 def _sample(matrix: Checked, ranks: int) -> Array:
-    """Of some entries, cut into equal ranges of columns: their rows, the shared ones, and each range's count."""
+    """With equal ranges of columns: a sample's rows, the shared ones, and its entries in each range."""
     stored, (height, width) = matrix.stored, matrix.shape
     if stored.is_dense or not stored.nnz:
         return np.array([height, height * bool(stored.nnz), *[1] * ranks])

@@ -1,6 +1,7 @@
 """Dealing a few columns of a column split out by rows."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def deal(placement: ColumnPlacement, matrix: sp.csc_array, vectors: list[Array])
     comm, shared, by_rows = placement.comm, placement.shared_rows, matrix.tocsr()
     cuts = [len(shared) * rank // comm.size for rank in range(comm.size + 1)]
     band, messages = by_rows[shared], []
-    for low, high in zip(cuts, cuts[1:], strict=False):
+    for low, high in pairwise(cuts):
         entries = slice(band.indptr[low], band.indptr[high])
         starts = band.indptr[low : high + 1] - entries.start
         messages.append(packed(band.data[entries], band.indices[entries], starts, *vectors))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .default_method import DefaultForecast
 from .forecast import Forecast
 
 
@@ -31,4 +32,10 @@ class Findings:
     imbalance: float
     #: By ranks and τ, for the planned ranks and some divisors of their number.
     forecasts: list[Forecast]
+    #: For the default method: on the planned ranks, and on those and all powers of two. An analysis that
+    #: an older release pickled has none.
+    default: DefaultForecast | None = None
+    default_forecasts: tuple[DefaultForecast, ...] = ()
+    #: Beyond these, twice the ranks would make the default method less than 1.3 times as fast.
+    ranks_worth_booking: int = 1
     _column_squares: float

@@ -7,7 +7,7 @@ from ..methods.hydra.costs import CostModel, Workload
 from ..methods.hydra.step_sizes import beta
 
 #: The bytes of the solver's vectors, at their peak, for each column and each row that a rank holds.
-_VECTOR_BYTES = 128
+VECTOR_BYTES = 128
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def fewer_ranks(ranks: int) -> list[int]:
 
 
 def memory_per_rank(work: Workload, rows: int, value_bytes: int) -> int:
-    return int((4 + value_bytes) * work.nonzeros + _VECTOR_BYTES * (work.s + rows))
+    return int((4 + value_bytes) * work.nonzeros + VECTOR_BYTES * (work.s + rows))
 
 
 def forecasts(

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..comm import Communicator
+from ..comm import Communicator, Solo
 from ..errors import InputError
 from ..inputs.examples import deal_out_columns
 from ..inputs.shard import Shard
 from ..inputs.source import Source, require_one_owner
 from ..kernels.columns import Columns
 from ..kernels.workers import Workers
+from ..placement.choosing import cheaper_split
 from ..placement.dataset import Dataset
 from ..placement.partition import Part, owners_from_rows, owners_of, partition
 from ..placement.transpose import transpose
@@ -27,6 +28,9 @@ class Loaded:
     #: The columns on each planned rank, empty ones included.
     widths: Array
     partition: str
+    #: What the default method would split, and the bytes of a stored value.
+    split: str
+    value_bytes: int
 
 
 def load(A: Any, comm: Communicator, ranks: int, name: str, seed: int, workers: Workers) -> Loaded:
@@ -44,11 +48,18 @@ def load(A: Any, comm: Communicator, ranks: int, name: str, seed: int, workers: 
     as_given = source.column_ids is not None and ranks == comm.size
     with comm.together():
         require_memory(64 * width * (not as_given), f"a plan for {width:,} columns")
+    split = (
+        "columns"
+        if source.is_shard
+        else cheaper_split(Solo() if source.is_whole else comm, source.matrix, max(2, ranks))
+    )
+    default = split, int(comm.max(source.matrix.stored.has_values * source.matrix.stored.dtype.itemsize)[0])
 
     if source.is_examples:
         owners = owners_from_rows(comm, source.matrix.turned(by_rows=True).stored, ranks, name, seed)
         deal_out_columns(comm, source, "balanced", seed)
-    source.matrix = replace(source.matrix, stored=_without_zeros(source.matrix.stored))
+    # ω and ω′ must not count the zeros that a dense matrix stores.
+    source.matrix = replace(source.matrix, stored=source.matrix.stored.without_zeros())
     source.matrix = source.matrix.turned(by_rows=False)
     stored = source.matrix.stored
     part: Part = slice(0, stored.width)
@@ -57,18 +68,17 @@ def load(A: Any, comm: Communicator, ranks: int, name: str, seed: int, workers: 
     data = source.dataset(comm, part)
     if as_given:
         return Loaded(
-            data, np.full(stored.width, comm.rank), np.array(comm.gather_json(stored.width)), "given"
+            data,
+            np.full(stored.width, comm.rank),
+            np.array(comm.gather_json(stored.width)),
+            "given",
+            *default,
         )
     if source.is_whole:
         owners = owners_of(partition(stored, ranks, name, seed), width)
     elif isinstance(A, Shard):
         owners = owners_from_rows(comm, _some_rows(comm, data, width), ranks, name, seed)
-    return Loaded(data, owners[data.column_ids], np.bincount(owners, minlength=ranks), name)
-
-
-def _without_zeros(columns: Columns) -> Columns:
-    """A dense matrix stores its zeros, and ω and ω′ must not count them."""
-    return columns.canonical() if columns.scan(slice(0, columns.width))[1] else columns
+    return Loaded(data, owners[data.column_ids], np.bincount(owners, minlength=ranks), name, *default)
 
 
 def _some_rows(comm: Communicator, data: Dataset, width: int) -> Columns:

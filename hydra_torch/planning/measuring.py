@@ -7,14 +7,17 @@ from ..comm.team import Team, share_of_cores
 from ..errors import InputError, require_choice, require_number
 from ..kernels.backend import Backend
 from ..kernels.workers import Workers
+from ..methods.block.sizes import Ruler
 from ..methods.hydra.costs import CostModel
 from ..methods.hydra.step_sizes import BETA_RULES, beta_by_rule
+from ..placement.choosing import too_wide
 from ..placement.partition import PARTITIONS
 from ..problem.losses import SQUARE
-from ..problem.penalties import StandardPenalty
+from ..problem.penalties import L1
 from ..problem.primal import Primal
 from ..problem.terms import largest
 from .analysis import Analysis
+from .default_method import default_forecasts, worth_booking
 from .forecast import fewer_ranks, forecasts
 from .loading import Loaded, load
 from .plan import PlannedSpectrum
@@ -33,10 +36,10 @@ def analyze(
     bandwidth: float = 1 / CostModel.per_byte,
     seed: int = 0,
 ) -> Analysis:
-    """Measure how well the paper's method would do on a planned number of ranks, without starting them.
+    """Forecast the default method and the paper's on a planned number of ranks, without starting them.
 
     Args:
-        A: Any matrix that `solve` takes, or this rank's `Shard`. For the hinge loss, pass the transpose.
+        A: Anything that `solve` takes. For the hinge loss, pass the transpose.
         ranks: The planned ranks. By default the size of `group`, or 1.
         tau: Columns for each rank and round. By default the best under the cost model.
         partition: As for `solve`. Shards that are as many as the planned ranks stay as they are.
@@ -67,7 +70,7 @@ def analyze(
 def _measure(
     comm: Communicator, loaded: Loaded, tau: int | None, costs: CostModel, seed: int, workers: Workers
 ) -> Analysis:
-    problem = Primal(loaded.data, Backend(workers=workers), SQUARE, StandardPenalty(), False, False)
+    problem = Primal(loaded.data, Backend(workers=workers), SQUARE, L1(1.0), False, False)
     spectrum = PlannedSpectrum(problem, loaded, seed)
     divisions = [spectrum.workload(ranks) for ranks in fewer_ranks(len(loaded.widths))]
     work = divisions[-1][0]
@@ -79,8 +82,20 @@ def _measure(
     )
     predicted = forecasts(divisions, spectrum.safe_sigma, tau, costs, int(value_bytes))
     planned = next(row for row in predicted if (row.ranks, row.tau) == (work.ranks, tau))
+    width = int(loaded.widths.sum())
+
+    def shared_rows(ranks: int) -> int:
+        """Beyond the planned ranks it is not known."""
+        if work.ranks == 1:
+            return rows * too_wide(rows, width)
+        return next((each for each, _ in divisions if each.ranks >= ranks), work).shared_rows
+
+    size = Ruler(problem).setting.size
+    default = default_forecasts(
+        problem, size, width, loaded.split, work.ranks, shared_rows, loaded.value_bytes, costs
+    )
     return Analysis(
-        shape=(rows, int(loaded.widths.sum())),
+        shape=(rows, width),
         nonzeros=nonzeros,
         ranks=work.ranks,
         partition=loaded.partition,
@@ -96,5 +111,8 @@ def _measure(
         memory_per_rank=planned.memory_per_rank,
         imbalance=work.nonzeros * work.ranks / nonzeros if nonzeros else 1.0,
         forecasts=predicted,
+        default=next(row for row in default if row.ranks == work.ranks),
+        default_forecasts=tuple(default),
+        ranks_worth_booking=worth_booking(default),
         _column_squares=column_squares,
     )

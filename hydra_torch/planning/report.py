@@ -37,10 +37,33 @@ def summary(found: Findings) -> str:
         "memory per rank": f"about {_size(found.memory_per_rank)}",
     }
     lines = [f"{name:17}{value}" for name, value in facts.items()]
-    lines += ["", "Speed-up over one rank at its best tau, as a model predicts it:", *_table(found), ""]
+    lines += _default_method(found)
+    lines += [
+        "",
+        "Hydra's speed-up over one rank at its best tau, as a model predicts it:",
+        *_table(found),
+        "",
+    ]
     return "\n".join(
         lines + [textwrap.fill(f"- {text}", 100, subsequent_indent="  ") for text in advice(found)]
     )
+
+
+def _default_method(found: Findings) -> list[str]:
+    if found.default is None:
+        return []
+    rows, worth = found.default_forecasts, found.ranks_worth_booking
+    cells = [["ranks", "speed-up", "memory", "a round", "a working set", "inner solver"]]
+    for row in rows:
+        if row.ranks in (1, worth // 4, worth // 2, worth, 2 * worth, found.ranks):
+            sizes = map(_size, (row.memory_per_rank, row.bytes_per_round, row.bytes_per_working_set))
+            cells.append([str(row.ranks), _figure(rows[0].seconds / row.seconds), *sizes, row.inner_solver])
+    return [
+        "",
+        f"The default method splits the {found.default.split}. For speed, book up to {_ranks(worth)}.",
+        "As a model predicts an L1 fit, with each rank's memory and the bytes that it sends:",
+        *_aligned(cells),
+    ]
 
 
 def _table(found: Findings) -> list[str]:
@@ -50,6 +73,10 @@ def _table(found: Findings) -> list[str]:
         speedups, best = {row.tau: _figure(row.speedup) for row in rows}, fastest(rows)
         last = _figure(best.speedup), f"{best.tau:,}", f"{best.shared_rows:,}", _size(best.memory_per_rank)
         cells.append([str(best.ranks), *(speedups.get(tau, "-") for tau in taus), *last])
+    return _aligned(cells)
+
+
+def _aligned(cells: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.rjust, line, widths)) for line in cells]
 
@@ -71,10 +98,10 @@ def advice(found: Findings) -> list[str]:
     else:
         tips.append(
             f"The data does not suit Hydra on {ranks} ranks: {_figure(best.speedup)} times the speed of one. "
-            "Use that many only for their memory, and with the default method, BlockHydra."
+            "Use the default method, BlockHydra."
         )
     if overall.ranks < ranks:
-        tips.append(f"The model is fastest on {_ranks(overall.ranks)}.")
+        tips.append(f"Hydra is fastest on {_ranks(overall.ranks)}.")
     if best.speedup > 1.2 * chosen.speedup:
         tips.append(f"tau = {best.tau} would be {_figure(best.speedup / chosen.speedup)} times as fast.")
     if found.imbalance > 1.5 and found.partition != "balanced" and ranks < width:

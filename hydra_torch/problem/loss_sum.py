@@ -87,7 +87,7 @@ class LossSum:
         return self._vector(lambda rows, y: self.loss.derivative(z[rows], y))
 
     def moments(self, z: Predictions, derivatives: Tensor) -> list[float]:
-        """The sums of the derivatives, of their sizes and of the second derivatives. It fills in the first."""
+        """Fill in the derivatives, and sum them, their sizes, and the second derivatives."""
 
         def terms(rows: slice, y: Tensor) -> list[Tensor]:
             own = z[rows]

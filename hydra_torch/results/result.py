@@ -91,8 +91,9 @@ class Result:
     def summary(self) -> str:
         """A few lines for a person to read."""
         ending = "converged" if self.converged else f"not converged ({self.stop_reason})"
+        ranks = "1 rank" if self.ranks == 1 else f"{self.ranks} ranks, split by {self.split}"
         lines = [
-            f"{self.details['method']} on {self.ranks} rank{f's, split by {self.split}' * (self.ranks > 1)}: {ending} "
+            f"{self.details['method']} on {ranks}: {ending} "
             f"after {self.rounds} rounds, {self.epochs:.3g} epochs and {self.seconds:.3g} s",
             f"objective  {self.objective:.10g}",
             f"gap        {_NO_GAP if self.gap is None else format(self.gap, '.3g')}",

@@ -1,12 +1,24 @@
-"""Applying a model to column shards."""
+"""Applying a model to shards."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..comm import Communicator
-from ..inputs.shard import Shard
+from ..inputs.shard import RowShard, Shard
 from ..kernels.backend import Backend
+from ..kernels.workers import even_cuts
 from ..util.arrays import Array, to_tensor
 from .model import Model
+
+
+def scores_of_rows(comm: Communicator, model: Model, shard: RowShard) -> Array:
+    """Collective. A x + intercept for row shards from disk, a piece at a time."""
+    matrix = shard._matrix
+    cuts = even_cuts(matrix.stored.starts, 1 + matrix.stored.nnz // 2**22)
+    with comm.together():
+        pieces = (replace(matrix, stored=matrix.stored.take(span)) for span in map(slice, cuts, cuts[1:]))
+        return np.concatenate([model._scores((piece, shard._schema)) for piece in pieces])
 
 
 def scores_by_rows(

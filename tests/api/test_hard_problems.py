@@ -163,9 +163,8 @@ def test_a_tall_matrix_whose_model_comes_from_a_sample(loss, sorted_rows):
 def test_wide_ridge_problems_go_to_the_dual(loss, intercept, ranks):
     wide, y = oracle.problem(n=30, d=80, density=0.05, labels=True)
     w, l2 = np.arange(30) % 3, np.linspace(1, 3, 80)
-    result = ht.solve(
-        wide, y, loss=loss, penalty=ht.L2(l2), intercept=intercept, sample_weight=w, ranks=ranks
-    )
+    options = {"intercept": intercept, "sample_weight": w, "ranks": ranks, "partition": "balanced"}
+    result = ht.solve(wide, y, loss=loss, penalty=ht.L2(l2), **options)
     assert result.details["orientation"] == "dual"
     oracle.assert_optimal(result, oracle.optimum(wide, y, loss, l2=l2, w=w, intercept=intercept)[0])
     fitted = oracle.objective(wide, y, result.x, result.intercept, loss, l2=l2, w=w)

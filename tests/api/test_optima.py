@@ -3,6 +3,7 @@
 import csv
 
 import pytest
+from inner_solvers import NAMES, prefer
 from oracle import assert_optimal
 
 import hydra_torch as ht
@@ -31,11 +32,25 @@ def check(data, row, **options):
         A, y, loss=known["loss"], penalty=penalty, intercept=known["intercept"] == "yes", **options
     )
     assert_optimal(result, float(known["optimum"]), slack=1e-9)  # the table has ten digits
+    return result
 
 
 @pytest.mark.parametrize(("row", "kernels", "ranks"), combinations(ROWS, always=[("numba", 1)]))
 def test_block_hydra(data, row, kernels, ranks):
     check(data, row, kernels=kernels, ranks=ranks)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("split", ["rows", "columns"])
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("row", ROWS)
+def test_each_split_and_inner_solver(data, row, name, split, ranks, monkeypatch):
+    prefer(monkeypatch, name)
+    result = check(data, row, split=split, ranks=ranks)
+    if result.details["orientation"] == "primal":
+        assert result.split == split
+        if name in ("Gram", "quasi-Newton"):
+            assert list(result.details["inner_solvers"]) == [name]
 
 
 @pytest.mark.parametrize(("row", "kernels", "ranks"), combinations(SMALL_ROWS))

@@ -6,12 +6,13 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse as sp
+from inner_solvers import NAMES, prefer
 
 import hydra_torch as ht
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("HYDRA_RANDOM_PROBLEMS", "80"))))
-def test_matches_an_independent_solver_and_the_gap_is_a_bound(seed):
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HYDRA_RANDOM_PROBLEMS", "160"))))
+def test_matches_an_independent_solver_and_the_gap_is_a_bound(seed, monkeypatch):
     rng = np.random.default_rng(seed)
 
     def chance(p):
@@ -41,6 +42,10 @@ def test_matches_an_independent_solver_and_the_gap_is_a_bound(seed):
         "method": ht.Hydra() if chance(0.12) and np.all(l2 > 0) and loss != "hinge" else None,
         "x0": rng.standard_normal(d) if chance(0.2) else None,
     }
+    if seed >= 80:
+        prefer(monkeypatch, rng.choice(NAMES))
+        if options["method"] is None and chance(0.7):
+            options |= {"split": "rows", "partition": None}
     result = ht.solve(
         [sp.csc_array, sp.csr_array, np.asarray][rng.integers(3)](A),
         y,

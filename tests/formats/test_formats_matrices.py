@@ -177,3 +177,24 @@ def test_a_bad_file_of_targets(tmp_path, content, cause):
             attempt(path, 2, target=target)
     with pytest.raises(InputError, match="there is no file price"):
         read(path, "price")
+
+
+def test_ranks_read_only_their_rows_of_an_npz_and_check_it_together(tmp_path, monkeypatch):
+    A, path = sparse.random_array((900, 40), density=0.5, format="csr", rng=0), tmp_path / "A.npz"
+    sparse.save_npz(path, A, compressed=False)
+    np.save(tmp_path / "y.npy", np.arange(900))
+    options, read, counts = ReadOptions(target=str(tmp_path / "y.npy")), zip_members.Window.read, []
+    monkeypatch.setattr(
+        zip_members.Window, "read", lambda self, size: counts.append(size) or read(self, size)
+    )
+    parts = ThreadRanks(3).run(lambda comm: read_part(path, comm, options))
+    assert (sparse.vstack([part.matrix for part in parts]) != A).nnz == 0
+    assert np.concatenate([part.y for part in parts]).tolist() == list(range(900))
+    assert 0.98 < sum(counts) / path.stat().st_size < 1.02
+    whole = path.read_bytes()
+    for array in (A.data[9000:9004], A.indices[9000:9016], A.indptr[400:416]):
+        damaged = bytearray(whole)
+        damaged[whole.index(array.tobytes())] ^= 1
+        path.write_bytes(damaged)
+        with pytest.raises(ht.InputError, match="damaged"):
+            ThreadRanks(3).run(lambda comm: read_part(path, comm, options))

@@ -7,10 +7,12 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from hydra_torch.kernels import workers
+from hydra_torch.kernels import numba_matrix, workers
 from hydra_torch.kernels.backend import Backend
 from hydra_torch.kernels.columns import Columns
 from hydra_torch.kernels.contract import Quadratic
+from hydra_torch.kernels.gram import dense_gram
+from hydra_torch.kernels.rows import Rows
 from hydra_torch.problem.terms import Elastic
 
 RNG = np.random.default_rng(0)
@@ -21,6 +23,10 @@ VALUES[5], VALUES[:, 3] = 0, 0
 STORAGES = {
     "sparse": (VALUES, lambda A: Columns.of(sp.csc_array(A))),
     "sparse float32": (VALUES, lambda A: Columns.of(sp.csc_array(A.astype("f4")))),
+    "ones": (1.0 * (VALUES != 0), lambda A: Columns.of(sp.csc_array(A)).without_values()),
+    "sparse rows": (VALUES, lambda A: Rows(Columns.of(sp.csr_array(A)))),
+    "rows of ones": (1.0 * (VALUES != 0), lambda A: Rows(Columns.of(sp.csr_array(A)).without_values())),
+    "dense rows": (VALUES, lambda A: Rows(Columns.dense(A))),
     "dense": (VALUES, lambda A: Columns.dense(A.T)),
     "dense float32": (VALUES, lambda A: Columns.dense(A.T.astype("f4"))),
 }
@@ -32,6 +38,7 @@ PICKS = {"all": None, "some": [[7, 3, 0, 4]], "some of some": [[7, 3, 0, 4], [3,
 def pair(request, monkeypatch):
     """A `Matrix`, and the same as an array."""
     monkeypatch.setattr(workers, "_GRAIN", 8)
+    monkeypatch.setattr(numba_matrix, "_STRIP_ENTRIES", 128)
     storage, kernels, picks = request.param
     (A, store), (compiled, threads) = STORAGES[storage], KERNEL_SETS[kernels]
     matrix = Backend(compiled, workers=workers.Workers(threads)).matrix(store(A))
@@ -55,7 +62,7 @@ def test_shape_and_entries(pair):
     close(matrix.lengths, stored.sum(0))
     close(matrix.row_counts(), stored.sum(1))
     close(matrix.scipy().toarray(), A)
-    close(matrix.lines(), A.T)
+    close(matrix.slab(slice(3, 41)), A.T[:, 3:41])
     assert set(np.flatnonzero(A.any(1))) <= set(matrix.touched_rows().tolist())
 
 
@@ -71,13 +78,30 @@ def test_products(pair):
         close(matrix.squares(weights), w @ A**2)
 
 
+@pytest.mark.parametrize("room", [0, 2**26], ids=["in place", "copied"])
+def test_sums_over_rows(pair, room, monkeypatch):
+    monkeypatch.setattr(numba_matrix, "_SMALL_COPY", room)
+    (matrix, A), h = pair, vector(pair[0].width)
+    close(matrix.row_squares(h), A**2 @ h.numpy())
+    for weights in (vector(70, 2), torch.tensor(2.5, dtype=torch.float64)):
+        w = np.broadcast_to(weights.numpy(), 70)
+        gram = A.T * w @ A
+        for rough in (False, True):
+            close(matrix.hessian(weights, rough)(h), gram @ h.numpy())
+        for first in range(0, matrix.width, 3):
+            close(matrix.sparse_gram(weights, first).toarray(), np.tril(gram)[first:])
+            sums = dense_gram(matrix, weights, first, workers.Workers(2)).numpy()
+            close(np.tril(sums[:-1, :-1], first), np.tril(gram)[first:])
+            close(sums[:, -1], [*(w @ A)[first:], w.sum()])
+
+
 def test_sweeps_reach_the_minimum_of_a_model(pair):
     (matrix, A), weights = pair, vector(70)
     origin, linear = vector(matrix.width, 2), vector(matrix.width, 3)
     term = Elastic(*torch.tensor([0.0, 2.0, -math.inf, math.inf], dtype=torch.float64), boxed=False)
     sweep = matrix.sweeper(Quadratic(origin, linear, weights, math.inf, term))
     x, u = origin.clone(), matrix.zeros(70)
-    for _ in range(150):
+    for _ in range(600):
         sweep(x, u, 1.0, False)
     hessian = A.T * weights.numpy() @ A + 2 * np.eye(matrix.width)
     step = np.linalg.solve(hessian, -(linear + 2 * origin).numpy())

@@ -164,6 +164,24 @@ def file(tmp_path):
     return tmp_path / "train.svm"
 
 
+def test_the_default_methods_forecast_is_near_what_it_does():
+    rng = np.random.default_rng(0)
+    columns = rng.integers(40, size=(30_000, 10)) + 40 * np.arange(10)
+    A = sp.csr_array((np.ones(columns.size), columns.ravel(), np.arange(0, columns.size + 1, 10)))
+    found = ht.analyze(A, 4)
+    result = ht.solve(A, A @ rng.normal(size=400), penalty=ht.L1(30), ranks=4)
+    assert (found.default.ranks, found.default.split) == (4, result.split)
+    assert found.default.inner_solver in result.details["inner_solvers"]
+    assert found.default.bytes_per_working_set == 8 * 400
+    assert found.default.memory_per_rank == (4 * A.nnz + 32 * 30_000) // 4 + 80 * 400
+    assert (
+        ht.analyze(A, 4, latency=1.0).ranks_worth_booking
+        == 1
+        < ht.analyze(A, 4, latency=0).ranks_worth_booking
+    )
+    assert "The default method splits the rows" in found.summary()
+
+
 def test_the_command_writes_a_table_and_a_plot(file, capsys):
     picture = file.with_name("speedup.png")
     assert command.main([str(file), "--ranks", "6", "--l2", "2", "--plot", str(picture)]) == 0

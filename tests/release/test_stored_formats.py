@@ -21,7 +21,11 @@ from hydra_torch.store.shards import part
 STORED = Path(__file__).parents[1] / "stored"
 PROBLEMS = {"primal": {"loss": "logistic", "l1": 0.5}, "dual": {"loss": "hinge", "l2": 1.0}}
 
-each_version = pytest.mark.parametrize("stored", sorted(STORED.iterdir()), ids=lambda path: path.name)
+
+def each_version(pattern):
+    """A version has only the kinds of file that changed in it."""
+    folders = [folder for folder in sorted(STORED.iterdir()) if any(folder.glob(pattern))]
+    return pytest.mark.parametrize("stored", folders, ids=lambda path: path.name)
 
 
 def flags(name):
@@ -34,11 +38,11 @@ def optimum(stored, name):
 
 
 def test_the_newest_versions_have_files():
-    for module in (model, part, folder):
-        assert (STORED / f"version-{module.FORMAT_VERSION}").is_dir()
+    for module, pattern in ((model, "model*"), (part, "shards*"), (folder, "checkpoints-*")):
+        assert any((STORED / f"version-{module.FORMAT_VERSION}").glob(pattern))
 
 
-@each_version
+@each_version("model.safetensors")
 def test_a_model(stored):
     found, (_, x, b) = ht.load(stored / "model.safetensors"), optimum(stored, "primal")
     np.testing.assert_allclose([*found.x, found.intercept], [*x, b], atol=1e-3)
@@ -46,14 +50,15 @@ def test_a_model(stored):
     np.testing.assert_array_equal(found.predict(A), np.where(A @ x + b > 0, 4, 2))
 
 
-@each_version
+@each_version("shards*")
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_shards(stored, ranks, tmp_path):
-    report = trained(tmp_path, ranks, stored / "shards", *flags("primal"))
-    assert report["objective"] == pytest.approx(optimum(stored, "primal")[0], 1e-6)
+    for shards in stored.glob("shards*"):
+        report = trained(tmp_path, ranks, shards, *flags("primal"))
+        assert report["objective"] == pytest.approx(optimum(stored, "primal")[0], 1e-6)
 
 
-@each_version
+@each_version("checkpoints-*")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_checkpoint(stored, name, tmp_path):
     copy = shutil.copytree(stored / f"checkpoints-{name}", tmp_path / "checkpoints")

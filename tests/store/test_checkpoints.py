@@ -47,8 +47,8 @@ def stored(tmp_path):
         ("primal", "text", "--l1 0.2 --intercept"),
         ("primal", "text", "--l1-fraction 0.05 --loss logistic --intercept --standardize"),
         ("primal", "plain", "--l1 0.5 --l2 1 --tau 4 --protocol asl-fp"),
-        ("dual", "plain", "--l2 1 --loss logistic"),
-        ("dual", "plain", "--l2 1 --loss squared_hinge --intercept"),
+        ("dual", "plain", "--l2 1 --loss logistic --partition balanced"),
+        ("dual", "plain", "--l2 1 --loss squared_hinge --intercept --partition balanced"),
         ("dual", "plain", "--l2 1 --loss hinge"),
         ("dual", "text", "--l2 1 --loss hinge --intercept --standardize"),
     ],
@@ -73,14 +73,28 @@ def test_a_run_goes_on_from_its_point_on_other_ranks(tmp_path, request, run, ori
 
 
 def test_text_and_shards_resume_each_other_across_orientations(tmp_path, plain, run):
-    command("shard", 2, plain, "--out", tmp_path / "s")
-    flags = "--loss", "logistic", "--l2", 1, "--intercept"
+    command("shard", 2, plain, "--out", tmp_path / "s", "--split", "columns")
+    flags = "--loss", "logistic", "--l2", 1, "--intercept", "--partition", "balanced"
     first = run(2, plain, *flags, "--max-rounds", 4)
     second = run(3, tmp_path / "s", *flags, "--tol", 1e-12)
     third = run(2, plain, *flags)
     assert [report["orientation"] for report in (first, second, third)] == ["dual", "primal", "dual"]
     assert second["history"][0]["objective"] <= first["objective"] * (1 + 1e-12)
     assert third["history"][0]["objective"] == pytest.approx(second["objective"])
+
+
+@pytest.mark.parametrize("splits", [("rows", "columns"), ("columns", "rows")])
+@pytest.mark.parametrize(
+    "flags", ["--l1 0.2 --intercept", "--loss logistic --l1 0.1 --intercept --standardize"]
+)
+def test_a_run_resumes_under_the_other_split(tmp_path, text, run, splits, flags):
+    command("shard", 2, text, "--out", tmp_path / "s", "--split", splits[1])
+    first = run(3, text, *flags.split(), "--split", splits[0], "--max-rounds", 8)
+    second = run(2, tmp_path / "s", *flags.split())
+    assert (first["split"], second["split"]) == splits
+    assert second["resumed_from_round"] == first["rounds"] == 8
+    assert second["history"][0]["objective"] == pytest.approx(first["objective"], 1e-9)
+    assert second["objective"] == pytest.approx(trained(tmp_path, 1, text, *flags.split())["objective"], 2e-6)
 
 
 def test_each_of_several_classes_resumes(tmp_path, plain, run):

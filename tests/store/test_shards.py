@@ -15,7 +15,7 @@ from hydra_torch.comm import Solo, ThreadRanks
 from hydra_torch.commands import shard as shard_command
 from hydra_torch.formats import ReadOptions
 from hydra_torch.placement.partition import PARTITIONS
-from hydra_torch.store.shards import manifest, part, read_shard, spilling, write_within_budget
+from hydra_torch.store.shards import manifest, part, read_shard, sorting, write_within_budget
 
 
 @pytest.fixture
@@ -23,16 +23,25 @@ def text(tmp_path):
     return write_libsvm(tmp_path / "data.svm", *example())
 
 
+@pytest.fixture(params=["rows", "columns"])
+def split(request):
+    return request.param
+
+
 @pytest.fixture
-def folder(tmp_path, text):
-    command("shard", 2, text, "--out", tmp_path / "shards")
+def folder(tmp_path, text, split):
+    command("shard", 2, text, "--out", tmp_path / "shards", "--split", split)
     return tmp_path / "shards"
 
 
 def assembled(folder, ranks, shape):
     """The matrix and targets that the ranks read between them."""
     A, y = np.zeros(shape), np.full(shape[0], None)
-    for shard, targets in ThreadRanks(ranks).run(lambda comm: read_shard(folder, comm)):
+    read = ThreadRanks(ranks).run(lambda comm: read_shard(folder, comm))
+    if isinstance(read[0][0], ht.RowShard):
+        blocks = [sparse.csr_array(shard._matrix.operator()) for shard, _ in read]
+        return sparse.vstack(blocks).toarray(), np.concatenate([targets for _, targets in read])
+    for shard, targets in read:
         A[np.ix_(shard.rows.numpy(), shard.columns.numpy())] += shard.tensor.to_dense().numpy()
         y[shard.rows.numpy()] = targets
     return A, y
@@ -40,13 +49,26 @@ def assembled(folder, ranks, shape):
 
 @pytest.mark.parametrize(
     ("writers", "partition"),
-    [(1, "balanced"), (2, "random"), (3, "contiguous"), (3, "clustered"), (4, "balanced")],
+    [
+        (1, "balanced"),
+        (2, "random"),
+        (3, "contiguous"),
+        (3, "clustered"),
+        (4, "balanced"),
+        (1, None),
+        (3, None),
+    ],
 )
-def test_any_number_of_ranks_reads_the_same_matrix(tmp_path, text, writers, partition, monkeypatch):
+@pytest.mark.parametrize("ones", ["no", "some", "all"])
+def test_any_number_of_ranks_reads_the_same_matrix(tmp_path, writers, partition, ones, monkeypatch):
     monkeypatch.setattr(part, "BLOCK_BYTES", 512)
     monkeypatch.setattr("hydra_torch.placement.transpose.SMALLEST_CHUNK", 16)
     A, y = example()
-    command("shard", writers, text, "--out", tmp_path / "s", "--partition", partition)
+    A.data[: {"no": 0, "some": A.nnz * 2 // 3, "all": A.nnz}[ones]] = 1
+    how = ("--partition", partition) if partition else ("--split", "rows")
+    command("shard", writers, write_libsvm(tmp_path / "data", A, y), "--out", tmp_path / "s", *how)
+    stored = sum(safetensors.numpy.load_file(path)["values"].size for path in (tmp_path / "s").glob("part-*"))
+    assert (stored == 0) == (ones == "all")
     for readers in (1, 2, 3, 4, 7):
         found, targets = assembled(tmp_path / "s", readers, A.shape)
         assert np.array_equal(found, A.toarray())
@@ -54,12 +76,12 @@ def test_any_number_of_ranks_reads_the_same_matrix(tmp_path, text, writers, part
 
 
 @pytest.mark.parametrize("budget", [2**12, 2**15, 2**23])
-def test_sorting_on_disk_writes_the_same_part(tmp_path, budget, monkeypatch):
-    monkeypatch.setattr(spilling, "_MOST_RUNS", 3)
+def test_sorting_on_disk_writes_the_same_part(tmp_path, budget, split, monkeypatch):
+    monkeypatch.setattr(sorting, "_MOST_RUNS", 3)
     text = write_libsvm(tmp_path / "data.svm", *example())
     text.write_text(text.read_text() + "1 0:2 3:0\n")  # the index base shows only at the end
-    command("shard", 1, text, "--out", tmp_path / "memory", "--dtype", "float32")
-    write_within_budget(str(text), ReadOptions(), tmp_path / "disk", "float32", budget)
+    command("shard", 1, text, "--out", tmp_path / "memory", "--dtype", "float32", "--split", split)
+    write_within_budget(str(text), ReadOptions(), tmp_path / "disk", "float32", budget, split)
     first, second = (next((tmp_path / name).glob("part-*")) for name in ("memory", "disk"))
     assert first.read_bytes() == second.read_bytes()
     assert len(list((tmp_path / "disk").iterdir())) == 2
@@ -68,7 +90,7 @@ def test_sorting_on_disk_writes_the_same_part(tmp_path, budget, monkeypatch):
 
 
 def test_a_part_is_a_safetensors_file_and_is_mapped(tmp_path, text):
-    command("shard", 1, text, "--out", tmp_path / "s")
+    command("shard", 1, text, "--out", tmp_path / "s", "--split", "columns")
     (path,) = (tmp_path / "s").glob("part-*")
     arrays, (A, y) = safetensors.numpy.load_file(path), example()
     stored = sparse.csc_array((arrays["values"], arrays["rows"], arrays["starts"]), (90, 48))
@@ -132,10 +154,10 @@ def test_a_hashed_index_of_two_billion_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("content", ["2 1:1 2:1\n", "2\n2\n", "1 1:0\n2 2:1\n"])
-def test_less_data_than_ranks(tmp_path, content):
+def test_less_data_than_ranks(tmp_path, content, split):
     (tmp_path / "few").write_text(content + "0 2:0\n")
     whole = ht.solve(*ht.read(tmp_path / "few"), penalty=ht.L1(0.1), tol=1e-10)
-    command("shard", 4, tmp_path / "few", "--out", tmp_path / "s")
+    command("shard", 4, tmp_path / "few", "--out", tmp_path / "s", "--split", split)
     whole.model.save(tmp_path / "m")
     for data, ranks in (("few", 4), ("s", 1), ("s", 4), ("s", 5)):
         command("predict", ranks, tmp_path / "m", tmp_path / data, "--out", tmp_path / "p")
@@ -145,7 +167,8 @@ def test_less_data_than_ranks(tmp_path, content):
 
 
 @pytest.mark.parametrize("how", [(3,), (1, "--memory", "8M")])
-def test_a_table_keeps_its_names_and_labels(tmp_path, how, capsys):
+def test_a_table_keeps_its_names_and_labels(tmp_path, how, split, capsys):
+    how = (*how, "--split", split)
     rows = [f"{k % 3},{k % 3 == 1:d},{k / 10},{('ham', 'spam', 'éggs')[k % 3]}" for k in range(30)]
     (tmp_path / "t.csv").write_text("\n".join(["a,b,c,kind", *rows]), "utf-8")
     command("shard", how[0], tmp_path / "t.csv", "--target", "kind", "--out", tmp_path / "s", *how[1:])
@@ -170,12 +193,48 @@ def test_predictions_are_in_row_order_on_any_ranks(tmp_path, text, folder, ranks
         assert np.loadtxt(tmp_path / "p") == pytest.approx(A @ model.x.numpy() + model.intercept)
 
 
+@pytest.mark.parametrize("how", [(2,), (1, "--memory", "8M")])
+def test_the_split_follows_the_shape_of_the_data(tmp_path, text, how):
+    blocks = sparse.block_diag([example(seed=seed)[0] for seed in range(4)], "csr")
+    wide = sparse.hstack([example()[0], sparse.eye(90, 20_000, 19_910)], "csr")
+    for A, split in ((example()[0], "rows"), (blocks, "columns"), (wide, "columns")):
+        write_libsvm(text, A, np.ones(A.shape[0]))
+        command("shard", how[0], text, "--out", tmp_path / "s", *how[1:])
+        assert manifest.Manifest.load(tmp_path / "s").split == split
+        assert trained(tmp_path, 2, text, "--l1", 1)["split"] == split
+
+
+def test_the_papers_method_takes_row_shards_too(tmp_path, text):
+    command("shard", 2, text, "--out", tmp_path / "s", "--split", "rows")
+    report = trained(tmp_path, 3, tmp_path / "s", "--l1", 0.5, "--l2", 1, "--method", "hydra")
+    assert report["split"] == "columns"
+    assert report["objective"] == pytest.approx(
+        trained(tmp_path, 1, text, "--l1", 0.5, "--l2", 1)["objective"], 2e-6
+    )
+
+
+def test_a_rank_reads_its_rows_of_billions_and_no_others(tmp_path, text):
+    """Only the last part exists."""
+    command("shard", 1, text, "--out", tmp_path / "s", "--split", "rows")
+    listed = manifest.Manifest.load(tmp_path / "s")
+    absent = part.Outline("part-00009-00000000.safetensors", 0, 2**31 - 1, 0, 2**33, part.ONES, "rows")
+    checksums = np.concatenate([np.zeros(2 * absent.blocks, np.uint32), listed.checksums])
+    replace(listed, height=2**32 + 88, parts=[absent, absent, *listed.parts], checksums=checksums).save(
+        tmp_path / "s"
+    )
+    last = Solo()
+    last.rank, last.size, last.gather_json = 2, 3, lambda value: [value]
+    shard, y = read_shard(tmp_path / "s", last)
+    assert np.array_equal(shard._matrix.operator().toarray(), example()[0].toarray())
+    assert np.array_equal(y, example()[1])
+
+
 def test_balanced_parts_are_even(tmp_path):
     rng = np.random.default_rng(0)
     A = sparse.csr_array(1.0 * (rng.random((300, 400)) < np.linspace(0, 0.6, 400) ** 2))
     write_libsvm(tmp_path / "skewed", A, np.ones(300))
     (tmp_path / "skewed.gz").write_bytes(gzip.compress((tmp_path / "skewed").read_bytes()))
-    command("shard", 4, tmp_path / "skewed.gz", "--out", tmp_path / "s")
+    command("shard", 4, tmp_path / "skewed.gz", "--out", tmp_path / "s", "--split", "columns")
     entries = [part.entries for part in manifest.Manifest.load(tmp_path / "s").parts]
     assert entries == pytest.approx([A.nnz / 4] * 4, rel=0.15)
 
@@ -213,11 +272,12 @@ def test_every_kind_of_damage_is_named(folder, name):
         ),
     ],
 )
-def test_nonsense_with_right_checksums_reaches_no_kernel(tmp_path, text, field, value):
+def test_nonsense_with_right_checksums_reaches_no_kernel(tmp_path, text, split, field, value):
     folder = tmp_path / "s"
-    command("shard", 1, text, "--out", folder)
+    command("shard", 1, text, "--out", folder, "--split", split)
     listed = manifest.Manifest.load(folder)
     arrays = safetensors.numpy.load_file(folder / listed.parts[0].file)
+    field = field if field in arrays else "columns"
     arrays[field][3] = value
     checksums = part.write_part(folder, listed.parts[0], {name: [array] for name, array in arrays.items()})
     replace(listed, checksums=checksums).save(folder)
@@ -228,7 +288,7 @@ def test_nonsense_with_right_checksums_reaches_no_kernel(tmp_path, text, field, 
 
 def test_a_newer_format_is_refused(tmp_path, text, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(manifest, "FORMAT_VERSION", 2)
+        patch.setattr(manifest, "FORMAT_VERSION", part.FORMAT_VERSION + 1)
         command("shard", 1, text, "--out", tmp_path / "s")
     with pytest.raises(ht.InputError, match="upgrade hydra_torch"):
         trained(tmp_path, 2, tmp_path / "s")

@@ -11,7 +11,8 @@ from ..base import Budget, Method, Stepper
 from . import inner, working_set
 from .sizes import Ruler
 
-_FIRST_PASSES = 8.0
+#: The passes that a working set is expected to need, until some have been solved.
+USUAL_PASSES = 8.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class BlockStepper(Stepper):
         self.solvers = [kind(problem, self.ruler.setting) for kind in inner.INNER_SOLVERS]
         self.whole = any(solver.takes_all_violators for solver in self.solvers)
         #: The passes that the next working set is expected to need.
-        self.passes = _FIRST_PASSES
+        self.passes = USUAL_PASSES
         self.used = Counter[str]()
 
     def advance(self, state: State, certificate: Certificate, budget: Budget) -> None:

@@ -1,7 +1,7 @@
 """What the cost of a step depends on. Every number is reduced, so all ranks make the same choice."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
@@ -27,6 +27,12 @@ class Size:
     def of(cls, height: float, lengths: Array) -> "Size":
         classes = np.frexp(lengths)[1]
         return cls(height, np.bincount(classes, minlength=_CLASSES), np.bincount(classes, lengths, _CLASSES))
+
+    def longest(self, count: float) -> "Size":
+        """Of so many of the longest columns."""
+        longer = np.cumsum(self.counts[::-1])[::-1] - self.counts
+        kept = np.clip(count - longer, 0, self.counts)
+        return Size(self.height, kept, self.sums * kept / np.maximum(self.counts, 1))
 
     @property
     def width(self) -> float:
@@ -54,6 +60,8 @@ class Setting:
 
     size: Size
     ranks: int
+    #: Whether they are several, and split the rows.
+    replicated: bool
     #: The fewest threads of any rank, and whether all have the compiled kernels.
     threads: int = 1
     compiled: bool = True
@@ -62,7 +70,7 @@ class Setting:
     overlap: float = 1.0
     #: Whether some rank stores its part by rows, so that picking out columns reads all of it.
     by_rows: bool = False
-    network: Network = Network()
+    network: Network = field(default_factory=Network)
 
     def exchange(self, numbers: float) -> float:
         """The seconds for an all-reduce."""
@@ -91,6 +99,7 @@ class Ruler:
         self.setting = Setting(
             size,
             placement.ranks,
+            placement.replicates_columns,
             int(-threads),
             not uncompiled,
             shared,

@@ -74,7 +74,7 @@ def traits_of(loss: Loss) -> Traits:
 
 
 def fenchel_gaps(loss: Loss, z: Tensor, y: Tensor, u: Tensor, values: Tensor | None = None) -> Tensor:
-    """ℓ(z) + conjugate(u) - u·z for each row: at least 0, and 0 where u is the derivative. `values` is ℓ(z)."""
+    """ℓ(z) + conjugate(u) - u·z for each row, which is 0 where u is the derivative. `values` is ℓ(z)."""
     if traits_of(loss).quadratic:  # the same, with no cancellation when y is large
         return loss.value(z - y, u)
     return (loss.value(z, y) if values is None else values) + loss.conjugate(u, y) - u * z

@@ -1,4 +1,4 @@
-"""Folders of column shards. docs/stored-files.md describes them."""
+"""Folders of row or column shards. docs/stored-files.md describes them."""
 
 from .manifest import is_shard_folder
 from .reading import read_shard

@@ -37,6 +37,10 @@ class Manifest:
     #: Those of the first part's blocks, then of the second's, and so on.
     checksums: Array
 
+    @property
+    def split(self) -> str:
+        return self.parts[0].split
+
     def save(self, folder: Path) -> None:
         facts = asdict(self)
         facts["origin"] = facts.pop("schema")
@@ -65,6 +69,10 @@ class Manifest:
                 require_number("a part's size", count, 0, whole=True)
             if not _PART.fullmatch(part.file):
                 raise ValueError(f"{part.file!r} is not the name of a part")
+        if len({part.split for part in self.parts}) > 1:
+            raise ValueError("some of its parts hold rows, and others columns")
+        if self.parts and self.split == "rows" and sum(part.rows for part in self.parts) != self.height:
+            raise ValueError("its parts' rows do not add up to its height")
         if not self.parts or self.checksums.shape != (sum(part.blocks for part in self.parts),):
             raise ValueError("its checksums do not fit its parts")
         if self.labels is not None and not all(isinstance(label, str) for label in self.labels):
@@ -73,6 +81,16 @@ class Manifest:
     def files(self, folder: Path) -> list[PartFile]:
         checksums = np.split(self.checksums, np.cumsum([part.blocks for part in self.parts])[:-1])
         return [PartFile(folder, *pair) for pair in zip(self.parts, checksums, strict=True)]
+
+    def as_given(self, targets: Array) -> Array | None:
+        """Stored targets, as they were in the data file."""
+        if not self.has_targets:
+            return None
+        if self.labels is None:
+            return targets
+        if not np.isin(targets, np.arange(len(self.labels))).all():
+            raise InputError("a target is not among their labels")
+        return np.array(self.labels, str)[targets.astype(np.int64)]
 
     def identity(self) -> str:
         checksum = zlib.crc32(repr((self.schema, self.has_targets, self.labels)).encode())

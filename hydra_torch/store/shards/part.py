@@ -1,4 +1,4 @@
-"""One file of a shard folder: some columns, and the rows that they touch.
+"""One file of a shard folder: some rows, or some columns on the rows that they touch.
 
 It is a safetensors file, but written and read here, since the library would hold it in memory whole.
 The manifest has its sizes and checksums, so nothing in it is believed before it is checked.
@@ -21,10 +21,13 @@ from ...util.arrays import Array, spans, writable_view
 from ...util.lazy import lazy
 from ..files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER_BYTES = 4096
 #: Each block has its own checksum, so that a rank checks only what it uses.
 BLOCK_BYTES = 1 << 20
+#: The type of a part's values. Where all are 1, none is stored.
+ONES = "ones"
+_VALUE_CODES = {"float32": "<f4", "float64": "<f8", ONES: "<f4"}
 
 
 @dataclass(frozen=True)
@@ -37,20 +40,33 @@ class Outline:
     empty_rows: int
     entries: int
     dtype: str
+    split: str = "columns"
+
+    @property
+    def lines(self) -> int:
+        """The columns or rows that `starts` divides the entries into."""
+        return self.rows if self.split == "rows" else self.columns
 
     @lazy
     def fields(self) -> dict[str, tuple[np.dtype[Any], int, int]]:
         """Each array's type, length and first byte. The wider types come first, so all are aligned."""
+        starts, targets = ("starts", "<i8", self.lines + 1), ("targets", "<f8", self.rows)
+        values = "values", _VALUE_CODES[self.dtype], self.entries * (self.dtype != ONES)
+        layouts = {
+            "rows": [starts, targets, values, ("columns", "<i4", self.entries)],
+            "columns": [
+                *(
+                    ("column_ids", "<i8", self.columns),
+                    starts,
+                    ("row_ids", "<i8", self.rows),
+                    targets,
+                    values,
+                ),
+                *(("rows", "<i4", self.entries), ("empty_rows", "<i4", self.empty_rows)),
+            ],
+        }
         fields, at = {}, HEADER_BYTES
-        for name, code, length in (
-            ("column_ids", "<i8", self.columns),
-            ("starts", "<i8", self.columns + 1),
-            ("row_ids", "<i8", self.rows),
-            ("targets", "<f8", self.rows),
-            ("values", {"float32": "<f4", "float64": "<f8"}[self.dtype], self.entries),
-            ("rows", "<i4", self.entries),
-            ("empty_rows", "<i4", self.empty_rows),
-        ):
+        for name, code, length in layouts[self.split]:
             fields[name] = np.dtype(code), length, at
             at += np.dtype(code).itemsize * length
         return fields
@@ -81,7 +97,8 @@ def write_part(folder: Path, outline: Outline, fields: Mapping[str, Iterable[Arr
     """Write each array from its pieces, and return the checksums of the file's blocks."""
     arrays = (
         np.ascontiguousarray(piece[span], dtype).view(np.uint8).data
-        for name, (dtype, _, _) in outline.fields.items()
+        for name, (dtype, length, _) in outline.fields.items()
+        if length
         for piece in fields[name]
         for span in spans(len(piece))
     )

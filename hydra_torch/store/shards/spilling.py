@@ -1,4 +1,4 @@
-"""Writing a shard folder in one process with little memory, by a merge sort on disk."""
+"""Writing a shard folder in one process with little memory. The rows go to disk as they are read."""
 
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -6,114 +6,75 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...comm import Solo
 from ...data.matrices import check_matrix
 from ...errors import InputError
 from ...formats import Chunk, ReadOptions, read_chunks
 from ...kernels.columns import INT32_MAX
+from ...placement.choosing import cheaper_split
 from ...util.arrays import Array, spans
 from .manifest import Manifest, new_part
-from .part import Outline, write_part
+from .part import ONES, Outline, write_part
+from .sorting import Sorter, Spool
 from .writing import in_precision, label_codes, label_list
 
 LEAST_BUDGET = 8 << 20
 #: The budget for each entry that is sorted at once, and for each byte that is parsed at once.
 _BYTES_PER_ENTRY, _BYTES_PER_TEXT_BYTE = 128, 256
-#: More runs than this are merged in stages.
-_MOST_RUNS = 64
+#: The entries of the rows that the split is chosen from.
+_SAMPLE = 2**15
 
-#: Keys, which are the column · 2³² + the row, and their values.
-Entries = tuple[Array, Array]
-
-
-class _Spool:
-    """An array that grows on disk."""
-
-    def __init__(self, folder: Path, dtype: Any) -> None:
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            self.path, self.dtype, self.length = Path(file.name), np.dtype(dtype), 0
-
-    def append(self, array: Array) -> None:
-        with self.path.open("ab") as file:
-            file.write(np.ascontiguousarray(array, self.dtype).data)
-        self.length += len(array)
-
-    def drain(self, size: int = 2**15) -> Iterator[Array]:
-        """The array in pieces. Its file is then deleted."""
-        for span in spans(self.length, size=size):
-            yield np.fromfile(
-                self.path, self.dtype, span.stop - span.start, offset=span.start * self.dtype.itemsize
-            )
-        self.path.unlink()
+Fields = dict[str, Iterable[Array]]
 
 
-class _Sorter:
-    """Sorts any number of entries by key, with about `room` of them in memory."""
+class _Spilled:
+    """The whole matrix by rows. Columns are numbered as in the file, as its base may yet change."""
 
-    def __init__(self, folder: Path, dtype: Any, room: int) -> None:
-        self.folder, self.dtype, self.room = folder, dtype, room
-        self._runs, self._waiting, self._count = list[tuple[_Spool, _Spool]](), list[Entries](), 0
+    def __init__(self, scratch: Path, dtype: Any) -> None:
+        self.starts, self.columns = Spool(scratch, np.int64), Spool(scratch, np.uint32)
+        self.values, self.targets = Spool(scratch, dtype), Spool(scratch, np.float64)
+        self.labels, self.all_ones = list[str](), True
+        #: The columns of evenly spaced rows.
+        self.sample, self.stride = list[Array](), 1
 
-    def add(self, keys: Array, values: Array) -> None:
-        self._waiting.append((keys, values))
-        self._count += len(keys) + 64  # an array has a cost of its own
-        if self._count >= self.room:
-            self._flush()
+    def add(self, chunk: Chunk, dtype: str | None) -> None:
+        examples = check_matrix(in_precision(chunk.matrix, dtype)).turned(by_rows=True).stored.without_zeros()
+        columns, values = examples.entries()
+        columns = columns.astype(np.uint32) + (chunk.schema.index_base or 0)
+        self.starts.append(examples.starts[:-1] + self.columns.length)
+        self.columns.append(columns)
+        self.values.append(values)
+        self.all_ones &= bool((values == 1).all())
+        y = np.zeros(examples.width) if chunk.y is None else chunk.y
+        if y.dtype.kind == "U":
+            self.labels = label_list([*self.labels, *np.unique(y).tolist()])
+            y = label_codes(self.labels, y)
+        self.targets.append(y)
+        for row in range(-chunk.first_row % self.stride, examples.width, self.stride):
+            self.sample.append(columns[examples.starts[row] : examples.starts[row + 1]].copy())
+        while len(self.sample) > 1 and sum(len(row) + 32 for row in self.sample) > _SAMPLE:
+            self.sample, self.stride = self.sample[::2], 2 * self.stride
 
-    def _flush(self) -> None:
-        if self._waiting:
-            self._store([_in_order(self._waiting)])
-        self._waiting, self._count = [], 0
-
-    def _store(self, pieces: Iterable[Entries]) -> None:
-        run = _Spool(self.folder, np.int64), _Spool(self.folder, self.dtype)
-        for keys, values in pieces:
-            run[0].append(keys)
-            run[1].append(values)
-        self._runs.append(run)
-
-    def sorted(self) -> Iterator[Entries]:
-        self._flush()
-        while len(self._runs) > _MOST_RUNS:
-            first, self._runs = self._runs[:_MOST_RUNS], self._runs[_MOST_RUNS:]
-            self._store(self._merged(first))
-        return self._merged(self._runs)
-
-    def _merged(self, runs: list[tuple[_Spool, _Spool]]) -> Iterator[Entries]:
-        size = max(1, self.room // 2 // max(len(runs), 1))
-        streams = [zip(keys.drain(size), values.drain(size), strict=True) for keys, values in runs]
-        heads = [(head, stream) for stream in streams if (head := next(stream, None))]
-        while heads:
-            # No run has anything unread that is below this.
-            frontier, ready, rest = min(keys[-1] for (keys, _), _ in heads), [], []
-            for (keys, values), stream in heads:
-                cut = np.searchsorted(keys, frontier, "right")
-                ready.append((keys[:cut], values[:cut]))
-                keys, values = keys[cut:], values[cut:]
-                if len(keys) <= size // 2 and (more := next(stream, None)):
-                    keys, values = np.concatenate([keys, more[0]]), np.concatenate([values, more[1]])
-                if len(keys):
-                    rest.append(((keys, values), stream))
-            heads = rest
-            yield _in_order(ready)
-
-
-def _in_order(pieces: list[Entries]) -> Entries:
-    keys = np.concatenate([keys for keys, _ in pieces])
-    order = np.argsort(keys)
-    return keys[order], np.concatenate([values for _, values in pieces])[order]
+    def cheaper_split(self, width: int, base: int) -> str:
+        starts, columns = np.cumsum([0, *map(len, self.sample)]), np.concatenate(self.sample) - base
+        sample = sp.csr_array(
+            (np.ones(len(columns)), columns.astype(np.int32), starts), (len(self.sample), width)
+        )
+        return cheaper_split(Solo(), check_matrix(sample), 2, self.targets.length)
 
 
 def write_within_budget(
-    data: str, options: ReadOptions, folder: Path, dtype: str | None, budget: int
+    data: str, options: ReadOptions, folder: Path, dtype: str | None, budget: int, split: str
 ) -> Manifest:
     """Convert a data file of any size to one part, with `budget` bytes of memory."""
     chunks = read_chunks(data, options, chunk_bytes=min(budget // _BYTES_PER_TEXT_BYTE, 1 << 22))
     with new_part(Solo(), folder) as name:
         try:
             with tempfile.TemporaryDirectory(prefix=".sorting-", dir=folder) as scratch:
-                manifest = _convert(chunks, Path(scratch), folder, name, dtype, budget // _BYTES_PER_ENTRY)
+                room = budget // _BYTES_PER_ENTRY
+                manifest = _convert(chunks, Path(scratch), folder / name, dtype, room, split)
         except OSError as error:
             raise InputError(f"cannot write to {folder}: {error.strerror or error}") from error
         manifest.save(folder)
@@ -121,50 +82,55 @@ def write_within_budget(
 
 
 def _convert(
-    chunks: Iterator[Chunk], scratch: Path, folder: Path, name: str, dtype: str | None, room: int
+    chunks: Iterator[Chunk], scratch: Path, path: Path, dtype: str | None, room: int, split: str
 ) -> Manifest:
-    targets, empty_rows = _Spool(scratch, np.float64), _Spool(scratch, np.int32)
-    sorter, labels = None, list[str]()
+    spilled = None
     for chunk in chunks:
-        examples = check_matrix(in_precision(chunk.matrix, dtype)).turned(by_rows=True).stored
-        if chunk.first_row + examples.width > INT32_MAX:
-            raise InputError(f"one process can shard at most {INT32_MAX:,} rows: use torchrun")
-        sorter = sorter or _Sorter(scratch, examples.dtype, room)
-        # Columns are numbered as in the file until its end, where the index base is certain.
-        columns, values = examples.entries()
-        base, used = chunk.schema.index_base or 0, values != 0
-        rows = np.repeat(np.arange(examples.width), examples.lengths)[used]
-        columns = columns[used].astype(np.int64) + base
-        sorter.add((columns << 32) + (rows + chunk.first_row), values[used])
-        empty_rows.append(chunk.first_row + np.flatnonzero(np.bincount(rows, minlength=examples.width) == 0))
-        y = np.zeros(examples.width) if chunk.y is None else chunk.y
-        if y.dtype.kind == "U":
-            labels = label_list([*labels, *np.unique(y).tolist()])
-            y = label_codes(labels, y)
-        targets.append(y)
-    assert sorter is not None
-    spools = _by_columns(sorter, scratch, base) | {"targets": targets, "empty_rows": empty_rows}
-    height, spool = targets.length, spools["values"]
-    outline = Outline(
-        name, spools["column_ids"].length, height, empty_rows.length, spool.length, spool.dtype.name
+        spilled = spilled or _Spilled(scratch, dtype or chunk.matrix.dtype)
+        spilled.add(chunk, dtype)
+    assert spilled is not None
+    height, width, base = spilled.targets.length, chunk.matrix.shape[1], chunk.schema.index_base or 0
+    entries, kind = spilled.columns.length, ONES if spilled.all_ones else spilled.values.dtype.name
+    spilled.starts.append(np.array([entries]))
+    fields: Fields
+    if (spilled.cheaper_split(width, base) if split == "auto" else split) == "rows":
+        outline = Outline(path.name, 0, height, 0, entries, kind, "rows")
+        columns = (piece - base for piece in spilled.columns.drain())
+        fields = {"starts": spilled.starts.drain(), "columns": columns, "values": spilled.values.drain()}
+    else:
+        if height > INT32_MAX:
+            raise InputError(f"one process can shard at most {INT32_MAX:,} rows by columns: use torchrun")
+        spools = _by_columns(spilled, scratch, base, room)
+        outline = Outline(
+            path.name, spools["column_ids"].length, height, spools["empty_rows"].length, entries, kind
+        )
+        fields = {field: spool.drain() for field, spool in spools.items()}
+        fields["row_ids"] = (np.arange(span.start, span.stop) for span in spans(height))
+    checksums = write_part(path.parent, outline, fields | {"targets": spilled.targets.drain()})
+    return Manifest(
+        height, width, chunk.schema, chunk.y is not None, spilled.labels or None, [outline], checksums
     )
-    arrays = {field: spool.drain() for field, spool in spools.items()}
-    arrays["row_ids"] = (np.arange(span.start, span.stop) for span in spans(height))
-    checksums = write_part(folder, outline, arrays)
-    width = chunk.matrix.shape[1]
-    return Manifest(height, width, chunk.schema, chunk.y is not None, labels or None, [outline], checksums)
 
 
-def _by_columns(sorter: _Sorter, scratch: Path, base: int) -> dict[str, _Spool]:
-    ids, starts = _Spool(scratch, np.int64), _Spool(scratch, np.int64)
-    rows, values, last = _Spool(scratch, np.int32), _Spool(scratch, sorter.dtype), -1
+def _by_columns(spilled: _Spilled, scratch: Path, base: int, room: int) -> dict[str, Spool]:
+    sorter, empty_rows = Sorter(scratch, spilled.values.dtype, room), Spool(scratch, np.int32)
+    for rows in spans(spilled.targets.length, size=2**13):
+        bounds = spilled.starts.read(slice(rows.start, rows.stop + 1))
+        empty_rows.append(rows.start + np.flatnonzero(np.diff(bounds) == 0))
+        for span in spans(bounds[-1], bounds[0], max(64, min(room // 4, 2**15))):
+            own = rows.start - 1 + np.searchsorted(bounds, np.arange(span.start, span.stop), "right")
+            sorter.add((spilled.columns.read(span).astype(np.int64) << 32) + own, spilled.values.read(span))
+    for spool in (spilled.columns, spilled.values):
+        spool.path.unlink()
+    ids, starts = Spool(scratch, np.int64), Spool(scratch, np.int64)
+    places, values, last = Spool(scratch, np.int32), Spool(scratch, sorter.dtype), -1
     for keys, piece in sorter.sorted():
         columns = keys >> 32
         begins = np.flatnonzero(np.diff(columns, prepend=last))
         ids.append(columns[begins] - base)
         starts.append(begins + values.length)
-        rows.append(keys & 0xFFFFFFFF)
+        places.append(keys & 0xFFFFFFFF)
         values.append(piece)
         last = columns[-1]
     starts.append(np.array([values.length]))
-    return {"column_ids": ids, "starts": starts, "rows": rows, "values": values}
+    return {"column_ids": ids, "starts": starts, "rows": places, "values": values, "empty_rows": empty_rows}

@@ -1,6 +1,6 @@
 """Writing a shard folder from memory: each rank reads some rows, and writes one part."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,11 @@ from ...inputs.examples import deal_out_columns
 from ...inputs.shard import Examples
 from ...inputs.source import Source
 from ...kernels.columns import Columns
-from ...kernels.workers import Workers
+from ...kernels.workers import Workers, even_cuts
+from ...placement.choosing import cheaper_split
 from ...util.arrays import Array, spans
 from .manifest import MOST_LABELS, Manifest, new_part
-from .part import Outline, write_part
+from .part import ONES, Outline, write_part
 
 
 def in_precision(matrix: Any, dtype: str | None) -> Any:
@@ -56,6 +57,7 @@ def write_together(
     options: ReadOptions,
     folder: Path,
     dtype: str | None,
+    split: str,
     partition: str,
     seed: int,
 ) -> Manifest:
@@ -74,9 +76,12 @@ def write_together(
             examples = Examples(in_precision(part.matrix, dtype), part.first_row, schema)
             del part
             source = Source.check(examples, y, None, False, Workers())
-        deal_out_columns(comm, source, partition, seed)
+        if split == "auto":
+            split = cheaper_split(comm, source.matrix, max(2, comm.size))
+        if split == "columns":
+            deal_out_columns(comm, source, partition, seed)
         with comm.together():
-            outline, checksums = _write(source, folder, name)
+            outline, checksums = (_write_rows if split == "rows" else _write_columns)(source, folder, name)
         outlines = [Outline(**told) for told in comm.gather_json(asdict(outline))]
         manifest = Manifest(
             height, source.width, schema, has_targets, labels, outlines, comm.all_gather(checksums)
@@ -87,7 +92,28 @@ def write_together(
     return manifest
 
 
-def _write(source: Source, folder: Path, name: str) -> tuple[Outline, Array]:
+def _stored_type(columns: Columns) -> str:
+    return ONES if columns.nnz == columns.scan(slice(0, columns.width))[2] else columns.dtype.name
+
+
+def _write_rows(source: Source, folder: Path, name: str) -> tuple[Outline, Array]:
+    examples = source.matrix.turned(by_rows=True).stored.without_zeros()
+    outline = Outline(name, 0, examples.width, 0, examples.nnz, _stored_type(examples), "rows")
+    cuts = even_cuts(examples.starts, 1 + examples.nnz // 2**20)
+
+    def pieces(field: int) -> Iterator[Array]:
+        return (examples.take(span).entries()[field] for span in map(slice, cuts, cuts[1:]))
+
+    arrays: dict[str, Iterable[Array]] = {
+        "starts": [examples.starts],
+        "targets": [source.targets.y],
+        "columns": pieces(0),
+        "values": pieces(1),
+    }
+    return outline, write_part(folder, outline, arrays)
+
+
+def _write_columns(source: Source, folder: Path, name: str) -> tuple[Outline, Array]:
     """The source's matrix is put in order in place."""
     assert source.row_ids is not None and source.column_ids is not None  # noqa: PT018
     matrix, order = source.matrix.stored.scipy(), np.argsort(source.row_ids)
@@ -99,7 +125,7 @@ def _write(source: Source, folder: Path, name: str) -> tuple[Outline, Array]:
     columns = Columns.of(matrix)
     rows, values = columns.entries()
     empty = np.flatnonzero(columns.row_counts() == 0)
-    outline = Outline(name, columns.width, columns.height, len(empty), columns.nnz, columns.dtype.name)
+    outline = Outline(name, columns.width, columns.height, len(empty), columns.nnz, _stored_type(columns))
     arrays = {
         "column_ids": source.column_ids,
         "starts": columns.starts,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ....problem.base import Certificate, Problem, State
 from ...base import Budget
-from ..sizes import Setting
+from ..sizes import Setting, Size
 from ..working_set import WorkingSet
 
 
@@ -35,6 +35,10 @@ class InnerSolver(ABC):
 
         All ranks must get the same bits, so it uses reduced values and exactly rounded arithmetic alone.
         """
+
+    @abstractmethod
+    def message(self, size: Size) -> float:
+        """About how many bytes a rank sends in a round."""
 
     @abstractmethod
     def minimise(self, state: State, chosen: WorkingSet, certificate: Certificate, budget: Budget) -> Work:

@@ -30,6 +30,9 @@ class ConjugateGradients(OverRows):
         each = self._product(size) + _COLUMN * size.width + _CALLS + self.setting.exchange(size.width)
         return self._laying_out(size) + _ROUNDS_PER_PASS * passes * each
 
+    def message(self, size: Size) -> float:
+        return 8 * size.width
+
     def _solve_block(self, block: Block, model: Quadratic, size: Size, goal: Goal, budget: Budget) -> Move:
         assert isinstance(model.term, Elastic)
         hessian, l2, placement = Hessian.of(block, model), model.term.l2, block.placement
@@ -52,7 +55,7 @@ class ConjugateGradients(OverRows):
             x.add_(direction, alpha=last / bend)
             g.add_(message[:-3], alpha=last / bend)
             value -= last * last / bend / 2
-            if expired or last <= 2 * goal.reduction * first and rounds > 1:
+            if expired or (last <= 2 * goal.reduction * first and rounds > 1):
                 break
         told = placement.from_leader(to_numpy(torch.cat([x, hessian.shift(x - model.origin).view(1)])))
         work = Work(rounds, rounds, rounds / _ROUNDS_PER_PASS)

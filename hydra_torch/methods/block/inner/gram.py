@@ -1,4 +1,4 @@
-"""A Newton step on the working set's Gram matrix: one sum over the rows, and then no message but the answer."""
+"""A Newton step on the working set's Gram matrix: one sum over the rows, and one message back."""
 
 import math
 from dataclasses import replace
@@ -93,6 +93,9 @@ class Gram(OverRows):
             building
             and building * (0.1 + 0.9 * share) + _ARRANGING * size.gram_entries + _CALLS + 2 * passes * each
         )
+
+    def message(self, size: Size) -> float:
+        return min(4 * size.width**2, 5 * size.gram_entries)
 
     def _keeps(self, store: GramStore, width: int) -> bool:
         unchanged = store.matrix is self.problem.matrix and store.weights is self.problem.weights

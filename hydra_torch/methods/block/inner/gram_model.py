@@ -74,7 +74,7 @@ class GramModel:
             arrays = gram.indptr.astype(np.int64), gram.indices, gram.data
         else:
             arrays = np.arange(count + 1) * count, None, gram.reshape(-1)
-        table, seed = model.table(self.diagonal, self.mass), np.array([model.seed], np.uint64)
+        (table, entropic), seed = model.table(self.diagonal, self.mass), np.array([model.seed], np.uint64)
         x, pull, passes, reduction, enough = (
             to_numpy(model.origin).copy(),
             np.zeros(count),
@@ -85,7 +85,7 @@ class GramModel:
         most = min(PATIENCE, 20 + _SLICE // (1 + len(arrays[2])))
         while True:
             value, first, last, taken = descents.on_gram(
-                *arrays, *table, seed, x, pull, most, reduction, enough
+                *arrays, table, entropic, seed, x, pull, most, reduction, enough
             )
             passes, reduction, enough = passes + taken, 0.0, max(enough, reduction * first)
             if taken < most or last <= enough or passes >= PATIENCE or expired():

@@ -29,7 +29,7 @@ class GramStore:
         return columns[~np.isin(columns, self.columns, assume_unique=True)]
 
     def extend(self, columns: Array, centred: bool) -> bool:
-        """Collective. Take in these columns, and say whether any was new. Mass is needed only if `centred`."""
+        """Collective. Take in these columns, with their mass if `centred`. Says whether any was new."""
         new, first = self.lacks(columns), len(self.columns)
         if not len(new):
             return False
@@ -59,7 +59,7 @@ class GramStore:
         return True
 
     def take(self, columns: Array) -> tuple[Any, Array]:
-        """On the leader: a copy of the whole matrix for some columns, as an array or as CSR; and their mass."""
+        """On the leader: the symmetric matrix of some columns, as an array or CSR; and their mass."""
         order = np.argsort(self.columns)
         places = order[np.searchsorted(self.columns, columns, sorter=order)]
         if self.dense:

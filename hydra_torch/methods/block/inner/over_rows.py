@@ -97,7 +97,7 @@ class OverRows(Newton):
 
     @property
     def _deals(self) -> bool:
-        return self.setting.ranks > 1 and not self.problem.placement.replicates_columns
+        return self.setting.ranks > 1 and not self.setting.replicated
 
     def cost(self, chosen: WorkingSet, passes: float) -> float:
         size, setting = chosen.size, self.setting

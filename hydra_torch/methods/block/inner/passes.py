@@ -10,6 +10,7 @@ from ....placement.columns import ColumnPlacement
 from ....util.arrays import to_numpy
 from ....util.lazy import lazy
 from ...base import Budget
+from ..sizes import Size
 from ..working_set import WorkingSet
 from .base import Work
 from .newton import Goal, Move, Newton
@@ -31,7 +32,7 @@ class Passes(Newton):
 
     def cost(self, chosen: WorkingSet, passes: float) -> float:
         size, setting = chosen.size, self.setting
-        if self.problem.placement.replicates_columns:
+        if setting.replicated:
             return math.inf
         entry = _DENSE_ENTRY if size.entries == size.height * size.width else _ENTRY
         reading = (entry * size.entries + _COLUMN * size.width) / setting.ranks
@@ -42,6 +43,9 @@ class Passes(Newton):
         )
         turning = setting.by_rows * _ENTRY * (setting.size.entries + 2 * size.entries)
         return turning + passes * self._slowdown * each
+
+    def message(self, size: Size) -> float:
+        return 8 * self.setting.shared_rows
 
     @lazy
     def _centres(self) -> bool:

@@ -16,7 +16,7 @@ def descend(
 ) -> tuple[Tensor, float, int]:
     """Proximal gradient steps with momentum. Returns the best point, the model's value there, and the steps.
 
-    `times` is the product with the Hessian. `done` gets the count, and the first and last weighted squared step.
+    `times` is the Hessian's product. `done` gets the count, and the first and last weighted squared step.
     """
     term, origin, v = model.term, model.origin, step_weights(diagonal, model.term)
     x = start = origin

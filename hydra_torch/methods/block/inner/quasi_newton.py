@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 
 from ....kernels.contract import Quadratic, step_weights
+from ....problem.terms import Elastic
 from ...base import Budget
 from ..sizes import Size
 from ..working_set import WorkingSet
@@ -31,6 +32,9 @@ class QuasiNewton(OverRows):
         each = self._product(size) + small + self.setting.exchange(2 * size.width)
         return self._laying_out(size) + _ROUNDS_PER_PASS * passes * each
 
+    def message(self, size: Size) -> float:
+        return 16 * size.width
+
     def _solve_block(self, block: Block, model: Quadratic, size: Size, goal: Goal, budget: Budget) -> Move:
         hessian, term, leads = Hessian.of(block, model), model.term, block.placement.rank == 0
         v = step_weights(hessian.diagonal, term)
@@ -55,6 +59,8 @@ class QuasiNewton(OverRows):
             )
             step = target - x
             secants.add(step, product)
+            if not isinstance(term, Elastic) and max(abs(slope), bend) <= 1e-2 * goal.rounding:
+                slope = -bend  # as it is at the model's minimum: the penalty's change is lost in rounding
             if not slope < 0:
                 break
             # The penalty is convex, so slope·t + bend·t²/2 bounds the change.
