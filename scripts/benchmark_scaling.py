@@ -1,19 +1,16 @@
-"""hydra_torch against itself and the machine: rounds, ranks, kernels, size and start-up.
+"""hydra_torch against itself and the machine: kernels, size and start-up.
 
-    python scripts/benchmark_scaling.py [rounds] [ranks] [kernels] [size] [start]
+    python scripts/benchmark_scaling.py [kernels] [size] [start]
 
 Each figure is a count, or a ratio of best times that were taken in turns. Keep the machine quiet.
 """
 
-import argparse
 import math
 import os
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -21,8 +18,8 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
-from contest.cases import CASES, CORPORA
+from contest.cases import CORPORA
+from timing import best_times, run_parts
 
 import hydra_torch as ht
 from hydra_torch.fit.fitting import Fit
@@ -30,63 +27,6 @@ from hydra_torch.kernels.contract import Quadratic
 from hydra_torch.kernels.scans import scan_values
 
 HEART = CORPORA / "libsvm" / "heart_scale"
-
-
-def best_times(runs: dict[str, Callable[[], Any]], turns: int = 5) -> dict[str, float]:
-    best = dict.fromkeys(runs, math.inf)
-    for _ in range(turns):
-        for name, run in runs.items():
-            started = time.perf_counter()
-            run()
-            best[name] = min(best[name], time.perf_counter() - started)
-    return best
-
-
-def rounds() -> None:
-    """The error after a fixed number of rounds, every exchange of the residual counted."""
-    for name in ("news20-lasso-200", "imdb-lasso-200"):
-        case = CASES[name]()
-        solve = partial(ht.solve, case.A, case.y, penalty=ht.L1(case.l1[0]))
-        optimum = solve(tol=1e-8).objective
-        for ranks, limit in ((8, 200), (32, 300)):
-            history = solve(ranks=ranks, tol=0, max_rounds=limit).history
-            first = next((r.round for r in history if r.objective / optimum - 1 <= 1e-6), None)
-            error = history[-1].objective / optimum - 1
-            print(f"{name}, {ranks} ranks: error {error:.1e} after {limit} rounds; below 1e-6 at {first}")
-
-
-def ranks() -> None:
-    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
-    subprocess.run([*launch, "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", __file__], check=True)
-
-
-def two_ranks_against_one() -> None:
-    """Runs under torchrun. Each rank is passed its own shard, and rank 0 also solves the whole alone."""
-    dist.init_process_group("gloo")
-    group, rank = dist.group.WORLD, dist.get_rank()
-    sizes = ht.BlockAngular(columns=200_000, local_rows=400_000, local_row_nonzeros=60, support=40_000)
-    own, whole = sizes.generate(group=group), None if rank else sizes.generate(ranks=2)
-    case = CASES["imdb-lasso-20"]()
-    half = np.arange(rank, case.A.shape[1], 2)
-    problems = {
-        "block-angular": (whole and (whole.A, whole.y), (own.A, own.y), 1.0),
-        "imdb-lasso-20": ((case.A, case.y), (ht.Shard(case.A[:, half], half), case.y), case.l1[0]),
-    }
-    for name, (alone, shared, l1) in problems.items():
-        solve = partial(ht.solve, penalty=ht.L1(l1), threads=1)
-
-        def one(solve: Any = solve, alone: Any = alone) -> None:
-            if rank == 0:
-                solve(*alone)
-            dist.barrier()
-
-        times = best_times({"one": one, "two": partial(solve, *shared, group=group)}, turns=6)
-        together = solve(*shared, group=group).rounds
-        if rank == 0:
-            print(f"{name}: {solve(*alone).rounds} rounds on one rank, {together} on two")
-            first, second = times.values()
-            print(f"{name}: {first:.3f} s on one rank, {second:.3f} s on two: {first / second:.2f} times")
-    dist.destroy_process_group()
 
 
 def kernels() -> None:
@@ -180,19 +120,5 @@ def start() -> None:
         print(f"a warm {loss} fit of heart_scale takes {1000 * seconds:.1f} ms")
 
 
-PARTS = {part.__name__: part for part in (rounds, ranks, kernels, size, start)}
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    if "LOCAL_RANK" in os.environ:
-        two_ranks_against_one()
-    else:
-        parser = argparse.ArgumentParser(
-            description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-        )
-        parser.add_argument("parts", nargs="*", type=PARTS.get, metavar="|".join(PARTS))
-        chosen = parser.parse_args().parts
-        if None in chosen:
-            parser.error(f"the parts are {', '.join(PARTS)}")
-        for part in chosen or PARTS.values():
-            part()
+    run_parts(__doc__, kernels, size, start)

@@ -17,8 +17,11 @@ from namespaces import Host, cluster, descendants, is_running, why_unavailable
 from synthetic import write_libsvm
 
 TOL = 1e-9
-#: The paper's method needs thousands of rounds here, which leaves time to break something.
-FLAGS = ("--l1=1", "--l2=5", "--intercept", "--tau=2", f"--tol={TOL}", "--quiet")
+#: Each needs thousands of rounds here, which leaves time to break something.
+FLAGS = {
+    "rows": ("--l1=0.003", "--intercept", "--split=rows", f"--tol={TOL}", "--quiet"),
+    "columns": ("--l1=1", "--l2=5", "--intercept", "--tau=2", f"--tol={TOL}", "--quiet"),
+}
 #: torchrun's defaults wait 30 s for late nodes, and 15 s before they call one dead.
 RENDEZVOUS = "last_call_timeout=3,keep_alive_interval=1,keep_alive_max_attempt=5,read_timeout=20"
 #: What a job may take beyond --timeout to end.
@@ -86,10 +89,10 @@ class Job:
 
 
 @contextmanager
-def started(data: Path, count: int, nodes: str, restarts: int, timeout: float) -> Iterator[Job]:
+def started(problem: list, count: int, nodes: str, restarts: int, timeout: float) -> Iterator[Job]:
     with tempfile.TemporaryDirectory() as name, ExitStack() as logs, cluster(count) as hosts:
         folder = Path(name)
-        arguments = [f"--max-restarts={restarts}", "-m", "hydra_torch.train", data, *FLAGS, "--threads=1"]
+        arguments = [f"--max-restarts={restarts}", "-m", "hydra_torch.train", *problem, "--threads=1"]
         arguments += [f"--checkpoint={folder / 'c'}", "--checkpoint-seconds=0", f"--timeout={timeout}"]
         arguments += [f"--report={folder / 'report.json'}"]
         agents = []
@@ -101,10 +104,10 @@ def started(data: Path, count: int, nodes: str, restarts: int, timeout: float) -
         yield Job(folder, hosts, agents)
 
 
-def play(scenario: str, data: Path, count: int, optimum: float, timeout: float) -> str:
+def play(scenario: str, problem: list, count: int, optimum: float, timeout: float) -> str:
     shrinks, restarts = scenario in ("node-killed", "node-preempted"), scenario == "rank-killed"
     nodes = f"{count - 1}:{count}" if shrinks else str(count)
-    with started(data, count, nodes, 3 * (shrinks or restarts), timeout) as job:
+    with started(problem, count, nodes, 3 * (shrinks or restarts), timeout) as job:
         if scenario == "healthy":
             return job.finish(count, optimum, resumed=False)
         job.wait_for_checkpoint_of_all()
@@ -133,15 +136,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=4)
     parser.add_argument("--timeout", type=float, default=15, help="train's --timeout")
+    parser.add_argument("--split", choices=FLAGS, default="columns", help="columns are for the method Hydra")
     parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS)
     args = parser.parse_args()
     if reason := why_unavailable():
         raise SystemExit(reason)
     with tempfile.TemporaryDirectory() as name:
         data = write_libsvm(Path(name, "data.svm"), 400, 1000, 20)
-        optimum = train_here(Path(name, "report.json"), data, *FLAGS)["objective"]
+        problem = [data, *FLAGS[args.split]]
+        optimum = train_here(Path(name, "report.json"), *problem)["objective"]
         for scenario in args.only:
-            print(f"{scenario}: {play(scenario, data, args.nodes, optimum, args.timeout)}", flush=True)
+            print(f"{scenario}: {play(scenario, problem, args.nodes, optimum, args.timeout)}", flush=True)
 
 
 if __name__ == "__main__":

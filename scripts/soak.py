@@ -18,8 +18,9 @@ from hydra_torch.commands import train
 
 TOL = 1e-9
 PROBLEMS = (
-    "--l1-fraction 0.03 --intercept",
-    "--loss logistic --l1 0.3 --intercept --standardize",
+    "--l1-fraction 0.03 --intercept --split rows",
+    "--loss logistic --l1 0.3 --intercept --standardize --split rows",
+    "--l1-fraction 0.03 --intercept --split columns",
     "--loss hinge --l2 1 --intercept",
     "--l1 1 --l2 5 --tau 100 --protocol asl-fp",
 )

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 import hydra_torch as ht
 
-#: Holds corpora.py, whose load(name) gives a corpus as a TF-IDF matrix and labels.
+#: Holds corpora.py and workloads.py, which load the real data as matrices and targets.
 CORPORA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
 _LOSSES = {
@@ -51,14 +51,31 @@ class Case:
         return np.array(values)
 
 
-@cache
-def corpus(name: str) -> tuple[Any, np.ndarray]:
-    spec = importlib.util.spec_from_file_location("corpora", CORPORA / "corpora.py")
-    if not (CORPORA / "corpora.py").exists() or spec is None or spec.loader is None:
-        raise SystemExit(f"the {name} cases need {CORPORA}: choose a dense case, or give --file")
+def _loaders(name: str) -> Any:
+    spec = importlib.util.spec_from_file_location(name, CORPORA / f"{name}.py")
+    if not (CORPORA / f"{name}.py").exists() or spec is None or spec.loader is None:
+        raise SystemExit(f"the cases of real data need {CORPORA}: choose a dense case, or give --file")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    return module.load(name)
+    return module
+
+
+@cache
+def corpus(name: str) -> tuple[Any, np.ndarray]:
+    return _loaders("corpora").load(name)
+
+
+def quarter(name: str) -> tuple[Any, np.ndarray]:
+    A, y = corpus(name)
+    rows = np.sort(np.random.default_rng(0).permutation(len(y))[: len(y) // 4])
+    return sp.csc_matrix(A.tocsr()[rows]), y[rows]
+
+
+@cache
+def workload(name: str, above: float | None = None) -> tuple[Any, np.ndarray]:
+    """With `above`, the targets beyond it are one class."""
+    A, y = getattr(_loaders("workloads"), name)()
+    return A, y if above is None else np.where(y > above, 1.0, -1.0)
 
 
 def from_file(path: str) -> tuple[Any, np.ndarray]:
@@ -102,7 +119,24 @@ def cases_of(
 CASES = {
     **cases_of("news20", partial(corpus, "news20")),
     **cases_of("imdb", partial(corpus, "imdb")),
+    **{
+        name: case
+        for full in ("news20", "imdb")
+        for name, case in cases_of(f"quarter-{full}", partial(quarter, full)).items()
+        if not name.endswith("-l2")
+    },
+    "flights-lasso": partial(_case, partial(workload, "flights"), "square", 1 / 1000),
+    "flights-logistic-l1": partial(_case, partial(workload, "flights", 0), "logistic", 1 / 1000),
+    "flights-logistic-l2": partial(_case, partial(workload, "flights", 0), "logistic", l2=1.0),
+    "flights-svm-l2": partial(_case, partial(workload, "flights", 0), "squared_hinge", l2=1.0),
+    "mnist-logistic-l1": partial(_case, partial(workload, "mnist", 4), "logistic", 1 / 200),
+    "mnist-logistic-l2": partial(_case, partial(workload, "mnist", 4), "logistic", l2=1.0),
+    "mnist-svm-l2": partial(_case, partial(workload, "mnist", 4), "squared_hinge", l2=1.0),
+    "mice-lasso-10": partial(_case, partial(workload, "mice"), "square", 1 / 10),
+    "mice-lasso-100": partial(_case, partial(workload, "mice"), "square", 1 / 100),
     "dense-tall": partial(_case, partial(correlated, 100_000, 500), "square", 1 / 1000),
     "dense-wide": partial(_case, partial(correlated, 500, 50_000), "square", 1 / 20),
     "news20-path": partial(_case, partial(corpus, "news20"), "square", np.geomspace(1, 1 / 100, 100)),
+    "mice-path": partial(_case, partial(workload, "mice"), "square", np.geomspace(1, 1 / 100, 100)),
+    "motor-path": partial(_case, partial(workload, "motor"), "square", np.geomspace(1, 1 / 1000, 100)),
 }

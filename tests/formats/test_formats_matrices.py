@@ -10,7 +10,8 @@ from formats_support import assert_same_bits, in_chunks, model_of, on_ranks, wri
 from scipy import sparse
 
 from hydra_torch import InputError
-from hydra_torch.formats import read
+from hydra_torch.comm import ThreadRanks
+from hydra_torch.formats import ReadOptions, read, read_part, zip_members
 
 COORDINATE = "%%MatrixMarket matrix coordinate real general\n"
 SQUARE = np.array([[1.0, 2, 0], [2, 0, -3], [0, -3, 4]])
@@ -196,5 +197,5 @@ def test_ranks_read_only_their_rows_of_an_npz_and_check_it_together(tmp_path, mo
         damaged = bytearray(whole)
         damaged[whole.index(array.tobytes())] ^= 1
         path.write_bytes(damaged)
-        with pytest.raises(ht.InputError, match="damaged"):
+        with pytest.raises(InputError, match="damaged"):
             ThreadRanks(3).run(lambda comm: read_part(path, comm, options))

@@ -174,11 +174,8 @@ def test_the_default_methods_forecast_is_near_what_it_does():
     assert found.default.inner_solver in result.details["inner_solvers"]
     assert found.default.bytes_per_working_set == 8 * 400
     assert found.default.memory_per_rank == (4 * A.nnz + 32 * 30_000) // 4 + 80 * 400
-    assert (
-        ht.analyze(A, 4, latency=1.0).ranks_worth_booking
-        == 1
-        < ht.analyze(A, 4, latency=0).ranks_worth_booking
-    )
+    assert ht.analyze(A, 4, latency=1.0).ranks_worth_booking == 1
+    assert ht.analyze(A, 4, latency=0, bandwidth=1e12).ranks_worth_booking > 1
     assert "The default method splits the rows" in found.summary()
 
 
