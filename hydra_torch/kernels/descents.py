@@ -12,11 +12,14 @@ from .helpers import (
     MASS,
     MEAN,
     ORIGIN,
+    RANK,
     coordinate_step,
+    line_add,
+    line_dot,
     separable_value,
     shuffle,
 )
-from .jit import helper, kernel, summing_helper
+from .jit import helper, kernel
 
 #: A pass is quick if its weighted squared step is at most this share of the last one's.
 QUICK = 0.3
@@ -131,14 +134,6 @@ def on_gram(
     return best, first, last, passes
 
 
-@summing_helper
-def _single_dot(factors: Array, i: int, vector: Array) -> float:
-    total = np.float32(0)
-    for k in range(len(vector)):
-        total += factors[i, k] * vector[k]
-    return total  # type: ignore[return-value]
-
-
 @kernel
 def on_low_rank(
     base: Array,
@@ -153,36 +148,38 @@ def on_low_rank(
 ) -> None:
     """Passes from x = origin, where the Hessian is diag(base) + F·diag(signs)·Fᵀ, with F = units·factors.
 
-    `factors` and `signs` are float32.
+    `factors` is flat, and it and `signs` are float32.
     """
-    order, sums, first, scale = np.arange(len(x)), np.zeros_like(signs), 0.0, 1e-300
+    order, first, scale, rank = np.arange(len(x)).astype(np.uint32), 0.0, 1e-300, np.uint64(RANK)
+    sums, signed = np.zeros_like(signs), np.zeros_like(signs)
     for i in range(len(x)):
-        low_rank = np.float32(0)
-        for k in range(len(signs)):
-            low_rank += signs[k] * factors[i, k] * factors[i, k]
+        for k in range(RANK):
+            signed[k] = signs[k] * factors[np.uint64(i * RANK + k)]
+        low_rank = line_dot(factors, np.uint64(i) * rank, signed)
         table[i, CURVATURE] = max(base[i] + units[i] ** 2 * low_rank, 1e-6 * base[i])
         step = coordinate_step(table, i, False, x[i], table[i, LINEAR], table[i, CURVATURE]) - x[i]
         scale = max(scale, abs(step) * units[i])  # which keeps the sums within the range of float32
     # A few steps among many hardly affect each other, and at once they need not wait for each other.
     steps = np.empty(min(8, 1 + len(x) // 256), np.float32)
     for passes in range(most):
-        shuffle(order, seed)
+        if passes % 4 == 0:
+            shuffle(order, seed)
         moved = 0.0
         for top in range(0, len(x), len(steps)):
             count = min(len(steps), len(x) - top)
+            for k in range(RANK):
+                signed[k] = signs[k] * sums[k]
             for place in range(count):
-                steps[place] = _single_dot(factors, order[top + place], sums)
+                steps[place] = line_dot(factors, order[top + place] * rank, signed)
             for place in range(count):
-                i = int(order[top + place])
-                g = table[i, LINEAR] + base[i] * (x[i] - table[i, ORIGIN]) + units[i] * scale * steps[place]
-                new = coordinate_step(table, i, False, x[i], g, table[i, CURVATURE])
-                h, x[i] = new - x[i], new
-                steps[place] = h * units[i] / scale
-                moved += table[i, CURVATURE] * h * h
+                j = order[top + place]
+                g = table[j, LINEAR] + base[j] * (x[j] - table[j, ORIGIN]) + units[j] * scale * steps[place]
+                new = coordinate_step(table, j, False, x[j], g, table[j, CURVATURE])
+                h, x[j] = new - x[j], new
+                steps[place] = h * units[j] / scale
+                moved += table[j, CURVATURE] * h * h
             for place in range(count):
-                i, factor = int(order[top + place]), steps[place]
-                for k in range(len(sums) if factor else 0):
-                    sums[k] += factor * signs[k] * factors[i, k]
+                line_add(factors, order[top + place] * rank, steps[place], sums)
         first = first if passes else moved
         if moved <= reduction * first:
             break

@@ -5,6 +5,7 @@ are 1. Positions are unsigned, which spares Numba's check for negative indices.
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,55 @@ def _define_prefetch(_typing: Any, array: Any, index: Any) -> tuple[Any, Any]:
 
 
 prefetch = intrinsic(_define_prefetch)
+
+#: The float32 numbers in a line of a low-rank factor. The compiler makes poor code of such short loops.
+RANK = 40
+_LINE = ir.VectorType(ir.FloatType(), RANK)
+
+
+def _line_at(context: Any, builder: Any, kind: Any, array: Any, at: Any = None) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(data if at is None else builder.gep(data, [at]), _LINE.as_pointer())
+
+
+def _load(builder: Any, address: Any) -> Any:
+    return builder.load(address, align=4)
+
+
+def _define_line_dot(_typing: Any, lines: Any, at: Any, vector: Any) -> tuple[Any, Any]:
+    """lines[at : at + RANK] @ vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        line = _load(builder, _line_at(context, builder, lines, args[0], args[1]))
+        products = builder.fmul(line, _load(builder, _line_at(context, builder, vector, args[2])))
+
+        def lanes(values: Any, first: int, count: int) -> Any:
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), count), list(range(first, first + count)))
+            return builder.shuffle_vector(values, values, mask)
+
+        total = reduce(builder.fadd, (lanes(products, first, 8) for first in range(0, RANK, 8)))
+        for half in (4, 2, 1):
+            total = builder.fadd(lanes(total, 0, half), lanes(total, half, half))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float32(lines, at, vector), emit
+
+
+def _define_line_add(_typing: Any, lines: Any, at: Any, factor: Any, vector: Any) -> tuple[Any, Any]:
+    """vector += factor * lines[at : at + RANK]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_LINE, None), args[2], ir.IntType(32)(0))
+        factors = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), RANK), None))
+        change = builder.fmul(factors, _load(builder, _line_at(context, builder, lines, args[0], args[1])))
+        target = _line_at(context, builder, vector, args[3])
+        builder.store(builder.fadd(_load(builder, target), change), target, align=4)
+        return context.get_dummy_value()
+
+    return types.void(lines, at, types.float32, vector), emit
+
+
+line_dot, line_add = intrinsic(_define_line_dot), intrinsic(_define_line_add)
 
 
 @helper

@@ -11,7 +11,7 @@ from ..base import Budget, Method, Stepper
 from . import inner, working_set
 from .sizes import Ruler
 
-#: The passes that a working set is expected to need, until some have been solved.
+#: The passes that a working set is expected to need at least. The first few need fewer, but say little.
 USUAL_PASSES = 8.0
 
 
@@ -44,7 +44,7 @@ class BlockStepper(Stepper):
         chosen = working_set.choose(self.problem, state, certificate, self.ruler, seed, self.whole)
         solver = min(self.solvers, key=lambda solver: solver.cost(chosen, self.passes))
         work = solver.minimise(state, chosen, certificate, budget)
-        self.passes = (self.passes + 2 * work.passes) / 3
+        self.passes = max(USUAL_PASSES, (self.passes + 2 * work.passes) / 3)
         self.used[solver.name] += 1
         state.rounds += min(work.rounds, budget.rounds)
         state.epochs += work.readings * chosen.size.entries / max(1.0, self.ruler.setting.size.entries)

@@ -19,7 +19,7 @@ from .newton import Goal, Move
 from .over_rows import Block, OverRows
 
 #: Seconds to build it, if sparse: for a pair of entries in a row, an entry, and a place in the triangle.
-_PAIR, _ENTRY, _PLACE = 7e-10, 3e-9, 1e-9
+_PAIR, _ENTRY, _PLACE = 1e-9, 5e-9, 1e-9
 #: And if dense: for a product of two numbers, and for a number of a slab.
 _PRODUCT, _NUMBER = 5e-11, 2e-9
 #: Seconds on the leader: to arrange a nonzero, to use it in a pass, to step a column, and for the calls.

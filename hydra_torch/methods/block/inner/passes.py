@@ -17,9 +17,9 @@ from .newton import Goal, Move, Newton
 from .subproblem import Subproblem
 
 #: Seconds in a pass: for an entry, a column and a row; and for its calls.
-_ENTRY, _DENSE_ENTRY, _COLUMN, _ROW, _CALLS = 2e-9, 6e-10, 6e-8, 2e-9, 2e-5
+_ENTRY, _DENSE_ENTRY, _COLUMN, _ROW, _CALLS = 4.5e-9, 1.1e-9, 1.2e-7, 2e-9, 3e-5
 #: How many times slower they are in batches of torch ops, which also need more of them.
-_BATCHED = 8
+_BATCHED = 4
 
 
 class Passes(Newton):

@@ -16,9 +16,9 @@ from .over_rows import Block, Hessian, OverRows
 from .secants import Secants
 
 #: The rounds that do as much as a sequential pass.
-_ROUNDS_PER_PASS = 2.0
+_ROUNDS_PER_PASS = 3.5
 #: Seconds in a round, on every rank: for a column of the working set, and for the calls.
-_COLUMN, _CALLS = 1.5e-7, 3e-4
+_COLUMN, _CALLS = 3e-7, 5e-4
 
 
 class QuasiNewton(OverRows):
@@ -46,7 +46,7 @@ class QuasiNewton(OverRows):
             # Whether this is the last step is settled before its exchange, so that it needs no other.
             violation = float((term.step(x, g, v) - x).square_() @ v)
             first = violation if rounds == 1 else first
-            reached = violation <= 2 * max(goal.enough, goal.reduction * first) and violation < first
+            reached = violation <= max(goal.enough, goal.reduction * first) and violation < first
             told = torch.stack(
                 [g @ step + term.change(target, x), hessian.shift(step), x.new_tensor(reached)]
             )

@@ -6,10 +6,11 @@ from torch import Tensor
 
 from ....kernels import descents
 from ....kernels.contract import Quadratic
+from ....kernels.helpers import RANK
 from ....util.arrays import to_numpy
 from .proximal import descend
 
-MEMORY = 20
+MEMORY = RANK // 2
 #: The model is rough, so a few passes on it will do.
 PASSES, _REDUCTION = 12, 1e-4
 
@@ -43,10 +44,10 @@ class Secants:
         kept = min(self._count, MEMORY)
         values, vectors = torch.linalg.eigh(self._inner[:, :kept, :kept])
         roots = (vectors * torch.where(values > 1e-6 * values[:, -1:], values.rsqrt(), 0.0)[:, None]).float()
-        factors = self._steps.new_empty(len(self._units), 2 * kept)
+        factors = self._steps.new_zeros(len(self._units), 2 * MEMORY)
         torch.mm(self._steps[:kept].T, roots[0], out=factors[:, :kept])
-        torch.mm(self._products[:kept].T, roots[1], out=factors[:, kept:])
-        return factors, factors.new_tensor([-self._theta] * kept + [1.0] * kept)
+        torch.mm(self._products[:kept].T, roots[1], out=factors[:, MEMORY : MEMORY + kept])
+        return factors, factors.new_tensor([-self._theta] * MEMORY + [1.0] * MEMORY)
 
     def minimiser(self, model: Quadratic) -> Tensor:
         """Roughly, of the model with this Hessian."""
@@ -65,6 +66,6 @@ class Secants:
             )[0]
         table, x = model.table(base, None)[0], to_numpy(model.origin).copy()
         seed = np.array([model.seed + self._count], np.uint64)
-        hessian = to_numpy(base), to_numpy(units), to_numpy(factors), to_numpy(signs)
+        hessian = to_numpy(base), to_numpy(units), to_numpy(factors).reshape(-1), to_numpy(signs)
         descents.on_low_rank(*hessian, table, seed, x, PASSES, _REDUCTION)
         return torch.from_numpy(x).to(model.origin.device)
