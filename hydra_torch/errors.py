@@ -2,13 +2,27 @@
 
 import importlib
 import math
+import re
 from collections.abc import Collection
 from numbers import Integral, Real
 from types import ModuleType
 
+#: The login in a URL. A password may hold a slash, so only its digits tell a port from one.
+URL_LOGIN = re.compile(r"(?<=://)([^\s/:]*:(?!:|[0-9]{2,5}/)[^\s@]*(?:@[^\s/@]*)*|[^\s/]*)@")
+#: A query, which may be a signature or a token. A question mark without `=` is a wildcard.
+_URL_QUERY = re.compile(r"(://[^\s?]*\?)[^\s=/]*=(?:\S*[^\s:,.'\")])?")
+
+
+def redacted(text: str) -> str:
+    """The text without the logins and queries of the URLs in it."""
+    return _URL_QUERY.sub(r"\1***", URL_LOGIN.sub("***@", text)) if "://" in text else text
+
 
 class InputError(ValueError):
-    """The data, a setting or a file cannot be used. The message names the cause."""
+    """The data, a setting or a file cannot be used. The message names the cause, and holds no credential."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redacted(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class PeerError(RuntimeError):

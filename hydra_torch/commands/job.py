@@ -8,15 +8,15 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from pathlib import Path
 from typing import NoReturn
 
 import torch.distributed as dist
 from torch.distributed import Store
 
 from ..comm import Communicator, GroupCommunicator, Solo
-from ..errors import ConvergenceWarning, InputError, MissingExtra, PeerError, require_number
+from ..errors import ConvergenceWarning, InputError, MissingExtra, PeerError, redacted, require_number
 from ..store.files import check_writable
+from ..util.storage import locate
 from ..version import __version__
 from .meeting import join_group
 from .signals import Stopped
@@ -42,7 +42,12 @@ _LOCAL = (
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """Without the usage, which every rank would print."""
-        self.exit(2, f"error: {message}. See {self.prog} --help\n")
+        self.exit(2, f"error: {redacted(message)}. See {self.prog} --help\n")
+
+
+class _Note(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return f"note: {redacted(record.getMessage())}"
 
 
 def new_parser(name: str, description: str | None) -> argparse.ArgumentParser:
@@ -96,7 +101,7 @@ def _agreed(parser: argparse.ArgumentParser, args: argparse.Namespace) -> dict[s
     if given.get("checkpoint") is not None:
         given["checkpoint"] = "a folder"
     flags = {
-        f"--{name.replace('_', '-')}": "none" if value is None else str(value)
+        f"--{name.replace('_', '-')}": "none" if value is None else redacted(str(value))
         for name, value in given.items()
     }
     return {"the version of hydra_torch": __version__, "the command": parser.prog, **flags}
@@ -104,15 +109,15 @@ def _agreed(parser: argparse.ArgumentParser, args: argparse.Namespace) -> dict[s
 
 def check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
     """Check that every output can be written, and would replace no input and no other output."""
-    taken = [Path(name).resolve() for name in inputs if name]
+    taken = [locate(name).identity for name in inputs if name]
     for name in outputs:
         if name is not None:
             check_writable(name)
-            if Path(name).resolve() in taken:
+            if locate(name).identity in taken:
                 raise InputError(
                     f"{name} is given twice, and would be overwritten: choose another output file"
                 )
-            taken.append(Path(name).resolve())
+            taken.append(locate(name).identity)
 
 
 class _Job:
@@ -137,7 +142,7 @@ class _Job:
             if self._store is not None and self._store.add("errors", 1) > 1:
                 self._store.wait(["error shown"], timedelta(seconds=5))
                 return
-        print(message, file=sys.stderr, flush=True)
+        print(redacted(message), file=sys.stderr, flush=True)
         with suppress(RuntimeError):
             if self._store is not None:
                 self._store.set("error shown", "")
@@ -159,11 +164,11 @@ def _notes_from(speaks: bool) -> Iterator[None]:
     """Show warnings and notes as plain lines, from one rank."""
     logger = logging.getLogger("hydra_torch")
     handler = logging.StreamHandler(sys.stderr) if speaks else logging.NullHandler()
-    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    handler.setFormatter(_Note())
 
     def show(message: Warning | str, *where: object, **more: object) -> None:
         if speaks:
-            print(f"warning: {message}", file=sys.stderr, flush=True)
+            print(f"warning: {redacted(str(message))}", file=sys.stderr, flush=True)
 
     logger.addHandler(handler)
     try:

@@ -2,9 +2,7 @@
 
 import hashlib
 import json
-import os
-import re
-import uuid
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,92 +15,76 @@ import safetensors.numpy
 from ..comm import Communicator
 from ..errors import InputError
 from ..util.arrays import Array
-
-StrPath = str | os.PathLike[str]
-#: The name of a file until it is whole. Only a process that is killed leaves one behind.
-DRAFT = re.compile(r"\.[0-9a-f]{32}\.part")
+from ..util.storage import DRAFT as DRAFT
+from ..util.storage import Local, Location, draft_name, locate
+from ..util.storage import StrPath as StrPath
 
 
 class NewerFormat(InputError):
     """A file is sound, but a later release wrote it."""
 
 
+class Unreachable(InputError):
+    """A file could not be read or written, which says nothing against the file."""
+
+
+@contextmanager
+def failing_to(action: str) -> Iterator[None]:
+    """Turn an `OSError` into "cannot {action}: {its reason}"."""
+    try:
+        yield
+    except OSError as error:
+        raise Unreachable(f"cannot {action}: {error.strerror or error}") from error
+
+
 def check_writable(path: StrPath) -> None:
     """Find out before a long run that its result could not be written."""
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
-    if not os.access(path if _is_stream(path) else path.parent, os.W_OK):
-        raise InputError(f"cannot write {path}: permission denied")
+    with failing_to(f"write {path}"):
+        locate(path).check_writable()
 
 
 def make_folder(path: StrPath) -> None:
-    try:
-        Path(path).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        cause = "it is a file" if Path(path).is_file() else error.strerror
-        raise InputError(f"cannot make the folder {path}: {cause}") from error
+    with failing_to(f"make the folder {path}"):
+        locate(path).make_folder()
 
 
-def sync_folder(folder: Path) -> None:
-    """Make the names in a folder survive a power cut, where the file system can."""
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def require_shared_folder(comm: Communicator, path: StrPath) -> None:
+    """Collective. Make a folder, and find out before a long run that all ranks can write to the same one.
 
-
-def require_shared_folder(comm: Communicator, folder: Path) -> None:
-    """Collective. Make a folder, and find out before a long run that all ranks can write to the same one."""
-    probe = folder / f".{comm.gather_json(uuid.uuid4().hex)[0]}.part"
+    NFS remembers for up to a minute that a name was missing. So no rank asks for the folder or the probe
+    until rank 0 has made them.
+    """
+    name = comm.gather_json(draft_name())[0]
+    probe: Location | None = None
     try:
         with comm.together():
-            make_folder(folder)
-            check_writable(probe)
+            folder = locate(path)
             if comm.rank == 0:
-                with replacing(probe) as draft:
+                make_folder(folder)
+                probe = folder / name
+                with failing_to(f"write to {folder}"), probe.replacing() as draft:
                     draft.write_bytes(bytes(4096))
         with comm.together():
-            if not probe.exists():
-                raise InputError(
-                    f"rank {comm.rank} does not see what rank 0 writes to {folder}: "
-                    "choose a folder on a file system that all nodes share"
-                )
+            if comm.rank != 0:
+                make_folder(folder)
+                with failing_to(f"write to {folder}"):
+                    (folder / draft_name()).check_writable()
+                    if not (folder / name).exists():
+                        raise InputError(
+                            f"rank {comm.rank} does not see what rank 0 writes to {folder}: "
+                            "choose a URL, or a folder on a file system that all nodes share"
+                        )
     finally:
-        if comm.rank == 0:
+        if probe is not None:
             with suppress(OSError):
                 probe.unlink()
 
 
-def _is_stream(path: Path) -> bool:
-    return path.exists() and not path.is_file()
-
-
 @contextmanager
 def replacing(path: StrPath) -> Iterator[Path]:
-    """Yield a path to write to. It takes the place of `path` only once it is whole and on disk."""
-    check_writable(path)
-    draft = None
-    try:
-        if _is_stream(Path(path)):  # a pipe or a device must be written to, not replaced
-            yield Path(path)
-            return
-        final = Path(path).resolve()
-        draft = final.with_name(f".{uuid.uuid4().hex}.part")
+    """Yield a local path to write to. It takes the place of `path` only once it is whole and stored."""
+    with failing_to(f"write {path}"), locate(path).replacing() as draft:
         yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        draft.replace(final)
-        sync_folder(final.parent)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        if draft is not None:
-            draft.unlink(missing_ok=True)
 
 
 def save_arrays(
@@ -123,10 +105,12 @@ def save_arrays(
 
 def load_arrays(path: StrPath, kind: str, newest: int) -> tuple[dict[str, Array], dict[str, Any]]:
     """The arrays and facts of a file from `save_arrays`, of a version up to `newest`."""
-    if not Path(path).is_file():
-        raise InputError(f"cannot read the {kind} {path}: there is no such file")
     try:
-        with safetensors.safe_open(os.fspath(path), "numpy") as file:
+        with (
+            failing_to(f"read the {kind} {path}"),
+            _on_disk(locate(path), kind) as local,
+            safetensors.safe_open(local, "numpy") as file,
+        ):
             header = file.metadata() or {}
             if header.get("format") != f"hydra_torch.{kind}":
                 raise InputError(f"{path} is not a hydra_torch {kind}")
@@ -142,10 +126,22 @@ def load_arrays(path: StrPath, kind: str, newest: int) -> tuple[dict[str, Array]
         return arrays, dict(json.loads(header["facts"]))
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(f"cannot read the {kind} {path}: {error.strerror or error}") from error
     except (safetensors.SafetensorError, KeyError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is cut short, damaged or not a hydra_torch {kind} ({error})") from error
+
+
+@contextmanager
+def _on_disk(file: Location, kind: str) -> Iterator[str]:
+    """A path for a file, which for a URL is that of a temporary copy."""
+    if not file.is_file():
+        raise InputError(f"cannot read the {kind} {file}: there is no such file")
+    if isinstance(file, Local):
+        yield str(file)
+        return
+    with tempfile.NamedTemporaryFile(prefix="hydra_torch-") as copy:
+        copy.write(file.read())
+        copy.flush()
+        yield copy.name
 
 
 def _digest(version: int, facts: str, arrays: Mapping[str, Array]) -> str:

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...comm import Communicator
 from ...errors import InputError
-from ..files import DRAFT, NewerFormat, load_arrays, make_folder, save_arrays, sync_folder
+from ...util.storage import locate
+from ..files import DRAFT, NewerFormat, load_arrays, make_folder, save_arrays
 from .snapshot import PAIRS, Progress, Snapshot
 
 FORMAT_VERSION = 1
@@ -117,7 +118,7 @@ class CheckpointFolder:
             with comm.together():
                 if comm.rank == 0:
                     save_arrays(place / MANIFEST, "checkpoint", FORMAT_VERSION, {}, facts | {"token": token})
-                    sync_folder(self.path)
+                    locate(self.path).sync()
         except InputError:
             if comm.rank == 0:
                 _delete(place)
