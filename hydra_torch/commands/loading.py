@@ -2,7 +2,9 @@
 
 import argparse
 import logging
+from collections.abc import Callable
 from dataclasses import asdict
+from typing import NamedTuple
 
 from ..comm import Communicator
 from ..errors import InputError
@@ -30,7 +32,7 @@ def load(
         part = read_part(args.data, comm, options, like)
         return Examples(part.matrix, part.first_row, part.schema), part.y
     shard, y = read_shard(args.data, comm)
-    stored = asdict(shard._schema)
+    stored = vars(shard._schema)
     with comm.together():
         for name, given in asdict(options).items():
             if given not in (getattr(ReadOptions(), name), stored.get(name)):
@@ -50,3 +52,24 @@ def load_with_targets(
         where = " when you make the shards" * (not isinstance(A, Examples))
         raise InputError(f"{args.data} has no targets: name their column or file with --target{where}")
     return A, y
+
+
+class Loaded(NamedTuple):
+    """A rank's part of the data, and what belongs to each of its rows."""
+
+    A: Examples | RowShard | Shard
+    y: Array | None
+    weights: Array | None = None
+    offset: Array | None = None
+
+
+def load_data(
+    args: argparse.Namespace, comm: Communicator, like: Like | None = None, path: str | None = None
+) -> Loaded:
+    return Loaded(*load(argparse.Namespace(**vars(args) | {"data": path or args.data}), comm, like))
+
+
+def load_for_fit(
+    args: argparse.Namespace, comm: Communicator, held_out: Callable[[int, int, int], Array] | None = None
+) -> Loaded:
+    return Loaded(*load_with_targets(args, comm))

@@ -4,9 +4,10 @@ import argparse
 import io
 import os
 from dataclasses import dataclass, fields
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from ..errors import InputError
+from ..tables.encoding import Encoding
 from ..tables.schema import Schema
 
 PathLike = str | os.PathLike[str]
@@ -33,8 +34,27 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     header: int | None = None
+    weights: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    categorical: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    cross: tuple[str | tuple[str, ...], ...] = ()
+    hash_bits: int | None = None
+    min_count: int | None = None
+
+    @property
+    def wishes(self) -> Encoding:
+        return Encoding(
+            self.categorical, self.numeric, self.cross, self.hash_bits, self.min_count or 1, self.drop
+        )
 
     def __post_init__(self) -> None:
+        Encoding(hash_bits=self.hash_bits, min_count=1 if self.min_count is None else self.min_count)
+        if self.offset is not None and self.exposure is not None:
+            raise InputError(
+                "an exposure is an offset, by its logarithm: give --offset or --exposure, not both"
+            )
         if self.index_base not in ("auto", 0, 1):
             raise InputError(f"index_base must be 0, 1 or 'auto', not {self.index_base!r}")
         if self.decimal not in (None, ".", ","):
@@ -54,7 +74,8 @@ def _can_separate(mark: object) -> bool:
     return isinstance(mark, str) and len(mark) == 1 and mark in "\t ,;|:!#$%&*/=@^~\x01\x1f"
 
 
-def add_read_flags(parser: argparse.ArgumentParser) -> None:
+def add_read_flags(parser: argparse.ArgumentParser, fitting: bool = True) -> None:
+    """Without `fitting`, the flags that a model has settled already are left out."""
     add = parser.add_argument_group("reading").add_argument
     add("--target", metavar="NAME", help="a table's target column, or a file of targets")
     add(
@@ -74,11 +95,23 @@ def add_read_flags(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="a table's decimal mark, '.' or ',' (default: detected)")
     add("--encoding", metavar="NAME", help="of a text file, such as cp1252 (default: UTF-8, -16 or -32)")
     add("--header", metavar="LINE", type=int, help="the line of column names, 0 if none (default: detected)")
+    add("--weights", metavar="COLUMN", help="a table's column with each row's weight")
+    add("--offset", metavar="COLUMN", help="a table's column that is added to each row's score")
+    add("--exposure", metavar="COLUMN", help="the same with the column's logarithm, for counts and costs")
+
+    add = parser.add_argument_group("encoding a table").add_argument
+    several: dict[str, Any] = {"metavar": "NAME", "action": "append", "default": []}
+    add("--numeric", **several, help="a column in which whatever is no number counts as missing")
+    if fitting:
+        add("--categorical", **several, help="a column of numbers that are codes, such as a postcode")
+        add("--cross", **several | {"metavar": "A:B"}, help="add a column for each pair of levels")
+        add("--min-count", metavar="N", type=int, help="a column's levels in fewer rows share one column")
+        add("--hash-bits", metavar="B", type=int, help="hash the levels into 2^B columns")
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    given = {field.name: getattr(args, field.name) for field in fields(ReadOptions)}
+    given = {field.name: getattr(args, field.name, field.default) for field in fields(ReadOptions)}
     given["index_base"] = {"0": 0, "1": 1}.get(args.index_base, args.index_base)
-    given["drop"] = tuple(args.drop)
+    given |= {name: tuple(given[name]) for name in ("drop", "categorical", "numeric", "cross")}
     given["separator"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.separator, args.separator)
     return ReadOptions(**given)

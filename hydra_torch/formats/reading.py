@@ -4,7 +4,7 @@ import os
 import zlib
 from collections.abc import Iterator, Sequence, Sized
 from contextlib import ExitStack
-from dataclasses import astuple, dataclass, replace
+from dataclasses import KW_ONLY, astuple, dataclass, replace
 from typing import Any, Literal
 
 from ..comm import Communicator, Solo
@@ -32,6 +32,10 @@ class Chunk:
     y: Array | None
     first_row: int
     schema: Schema
+    _: KW_ONLY
+    #: From the table's columns for them. An exposure comes as its logarithm.
+    weights: Array | None = None
+    offset: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -6,21 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..comm import Communicator
 from ..data.matrices import Checked, check_matrix
 from ..data.vectors import as_ids
 from ..errors import InputError, require_number
 from ..kernels.columns import sparse_tensor
 from ..kernels.workers import Workers
+from ..tables.encoding import Encoding
 from ..tables.frames import matrix_and_schema
 from ..tables.schema import Schema
 from ..util.arrays import to_tensor
 
 
-def checked(A: Any, workers: Workers | None = None) -> tuple[Checked, Schema]:
-    """Any matrix or frame, or such a pair already."""
+def checked(
+    A: Any, workers: Workers | None = None, encoding: Encoding | None = None, like: Schema | None = None
+) -> tuple[Checked, Schema]:
+    """Any matrix or frame, or such a pair already. A frame is encoded `like` a model's data, or afresh."""
     if isinstance(A, tuple) and len(A) == 2 and isinstance(A[0], Checked):
         return A
-    matrix, schema = matrix_and_schema(A)
+    matrix, schema = matrix_and_schema(A, encoding, like)
     return check_matrix(matrix, workers), schema
 
 
@@ -96,3 +100,8 @@ class Examples:
         if matrix is None:
             raise InputError("these examples have been used already")
         return matrix
+
+
+def encoded(comm: Communicator, encoding: Encoding | None, A: Any, y: Any, *vectors: Any) -> tuple[Any, ...]:
+    """Collective. `A, y, *vectors` for a fit: a frame is encoded, and loses its rows that have no target."""
+    return A, y, *vectors

@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..util.arrays import Array
+from .encoding import Encoding
 from .schema import NotANumber, Schema, schema_of
 
 
-def matrix_and_schema(A: Any) -> tuple[Any, Schema]:
+def matrix_and_schema(
+    A: Any, encoding: Encoding | None = None, like: Schema | None = None
+) -> tuple[Any, Schema]:
     """A frame as a matrix, or any other A as it is; and what is known of its columns."""
     if not (hasattr(A, "columns") and hasattr(A, "to_numpy")):
         return A, schema_of(A)
@@ -27,6 +31,15 @@ def matrix_and_schema(A: Any) -> tuple[Any, Schema]:
     except NotANumber as bad:
         label = labels[bad.column]
         raise InputError(_fault(label, bad.row, A[label].to_numpy()[bad.row])) from None
+
+
+def offset_in(A: Any, schema: Schema) -> Array | None:
+    """The offsets in a frame, if it has the column that a model's schema names."""
+    name = schema.offset or schema.exposure
+    if name is None or name not in getattr(A, "columns", ()):
+        return None
+    values = np.asarray(A[name].to_numpy(), np.float64)
+    return values if schema.offset else np.log(values)
 
 
 def _is_number(cell: Any) -> bool:

@@ -2,13 +2,16 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..util.arrays import Array
+from .coding import Coding, ColumnNames, stored_coding, stored_means
+
+_ALWAYS_STORED = ("index_base", "names", "target")
 
 
 class NotANumber(Exception):
@@ -20,7 +23,7 @@ class NotANumber(Exception):
 
 @dataclass(frozen=True)
 class Schema:
-    """Every column of a table is a number, and becomes one column of the matrix."""
+    """Without a `coding`, each of a table's columns is a number, and is one column of the matrix."""
 
     #: The number of the first column in a LIBSVM file; None for any other source.
     index_base: int | None = None
@@ -28,6 +31,33 @@ class Schema:
     names: tuple[str, ...] | None = None
     #: The table's target column.
     target: str | None = None
+    coding: Coding | None = None
+    #: Without a coding, the training means, which fill the gaps of a later table.
+    means: tuple[float, ...] | None = field(default=None, compare=False, repr=False)
+    #: The table's columns that hold each row's weight, and its offset or else its exposure.
+    weights: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+
+    @property
+    def column_names(self) -> Sequence[str] | None:
+        """The names of the matrix's columns."""
+        return self.names if self.coding is None else ColumnNames(self.coding)
+
+    @property
+    def first_indicator(self) -> int | None:
+        """From this column on, the matrix has the 0/1 columns that the encoding made."""
+        return None if self.coding is None else len(self.coding.numbers)
+
+    @property
+    def version(self) -> int:
+        """The oldest model format whose readers would predict correctly with it."""
+        return 1 if self.coding is None and self.offset is None and self.exposure is None else 2
+
+    def facts(self) -> dict[str, Any]:
+        """As JSON, for `stored_schema`."""
+        facts = vars(self) | {"coding": self.coding and self.coding.facts()}
+        return {key: value for key, value in facts.items() if value is not None or key in _ALWAYS_STORED}
 
     def encode(self, columns: Sequence[Array] | Array, dtype: Any = None) -> Array:
         """The matrix for a table's columns, which have NaN for each cell that is no number."""
@@ -38,7 +68,13 @@ class Schema:
 
     def places(self, columns: Array, width: int, other: "Schema", other_width: int) -> Array:
         """Where some of a model's `width` columns lie in a matrix that has the `other` schema."""
-        if self.names is not None and other.names is not None and self.names != other.names:
+        if self.coding != other.coding and (other.coding is not None or other.names is not None):
+            raise InputError(
+                "the data was not encoded as the model's training data was: read it with like=model, or "
+                "make its shards with --like MODEL"
+            )
+        if self.coding is None and None not in (self.names, other.names) and self.names != other.names:
+            assert self.names is not None and other.names is not None  # noqa: PT018
             place = {name: index for index, name in enumerate(other.names)}
             missing = [name for name in self.names if name not in place]
             if missing:
@@ -68,8 +104,14 @@ def schema_of(matrix: Any) -> Schema:
 
 def stored_schema(facts: Any, width: int) -> Schema:
     """A schema from the JSON in one of our files. Raises ValueError, KeyError or TypeError if it is none."""
-    base, names, target = facts["index_base"], facts["names"], facts["target"]
-    named = names is None or (len(names) == width and all(isinstance(name, str) for name in names))
-    if not (named and base in (None, 0, 1) and isinstance(target, str | None)):
+    base, names = facts["index_base"], facts["names"]
+    roles = {"target": facts["target"]} | {
+        role: facts.get(role) for role in ("weights", "offset", "exposure")
+    }
+    coding = None if facts.get("coding") is None else stored_coding(facts["coding"], width)
+    means = None if facts.get("means") is None else stored_means(facts["means"], width)
+    count = width if coding is None else len(coding.inputs)
+    named = names is None or (len(names) == count and all(isinstance(name, str) for name in names))
+    if not (named and base in (None, 0, 1) and all(isinstance(name, str | None) for name in roles.values())):
         raise ValueError("its column names or index base are wrong")
-    return Schema(base, None if names is None else tuple(names), target)
+    return Schema(base, None if names is None else tuple(names), coding=coding, means=means, **roles)
