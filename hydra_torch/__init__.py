@@ -10,8 +10,8 @@ from .inputs.generator import BlockAngular
 from .inputs.shard import RowShard, Shard
 from .methods.block.method import BlockHydra
 from .methods.hydra.algorithm import Hydra
-from .problem.losses import Loss
-from .problem.penalties import L1, L2, Box, GroupL1, Penalty
+from .problem.losses import Huber, Loss, Tweedie
+from .problem.penalties import L1, L2, Box, ColumnL1, GroupL1, Penalty
 from .results.model import Model, load
 from .results.path import Path
 from .results.result import Record, Result
@@ -26,8 +26,10 @@ __all__ = [
     "BlockAngular",
     "BlockHydra",
     "Box",
+    "ColumnL1",
     "ConvergenceWarning",
     "GroupL1",
+    "Huber",
     "Hydra",
     "InputError",
     "Loss",
@@ -39,6 +41,7 @@ __all__ = [
     "Result",
     "RowShard",
     "Shard",
+    "Tweedie",
     "__version__",
     "analyze",
     "lambda_max",

@@ -38,17 +38,22 @@ def solve(
     kernels: str = "auto",
     seed: int = 0,
     split: str = "auto",
+    offset: Any = None,
 ) -> Result:
-    """Minimise Σ_j w_j·loss(a_j·x + b, y_j) + penalty(x). The loss is a sum, not a mean.
+    """Minimise Σ_j w_j·loss(a_j·x + b + offset_j, y_j) + penalty(x). The loss is a sum, not a mean.
 
     Args:
         A: A torch tensor (dense, CSC, CSR or COO), a SciPy sparse matrix, a NumPy array, a pandas or
             Polars frame, or this rank's `RowShard` or `Shard`.
         y: A target for each row. For a classifier any two labels will do, and the larger is +1.
-        loss: "square", "logistic", "squared_hinge", "hinge", or a `Loss`.
-        penalty: `L1`, `L2`, `Box`, `GroupL1`, a sum of them, or a `Penalty`.
+            Softmax takes any number of labels, and the square loss a column for each of K outputs.
+            x then has the shape (K, d), and the intercept (K,).
+        loss: "square", "logistic", "squared_hinge", "hinge", "softmax", "poisson", "gamma", a `Tweedie`,
+            a `Huber`, or your own `Loss`.
+        penalty: `L1`, `L2`, `Box`, `GroupL1`, `ColumnL1`, a sum of them, or a `Penalty`.
         intercept: Fit b, which is never penalised.
         sample_weight: w, by default 1.
+        offset: A number for each row that is added to its prediction, such as the log of an exposure.
         x0: The starting point, by default 0.
         standardize: Penalise as if the columns had unit variance (unit mean square without an
             intercept). x and the bounds of a `Box` stay in the original units.
@@ -76,6 +81,7 @@ def solve(
         penalty=penalty,
         intercept=intercept,
         sample_weight=sample_weight,
+        offset=offset,
         x0=x0,
         standardize=standardize,
         partition=partition,
@@ -110,6 +116,7 @@ def lambda_max(
     sample_weight: Any = None,
     standardize: bool = False,
     group: Any = None,
+    offset: Any = None,
 ) -> float:
     """The smallest L1 weight for which x = 0 is optimal. The arguments are those of `solve`."""
     problem: dict[str, Any] = {
@@ -117,5 +124,6 @@ def lambda_max(
         "intercept": intercept,
         "sample_weight": sample_weight,
         "standardize": standardize,
+        "offset": offset,
     }
     return entry_strength(Fit(A, y, penalty=usual_penalty(loss), group=group, **problem))

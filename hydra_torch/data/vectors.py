@@ -69,6 +69,41 @@ def as_weights(given: Any, length: int) -> Array:
     return weights
 
 
+def as_lines(name: str, given: Any, count: int, length: int) -> Array:
+    """A line of `length` numbers for each of several outputs."""
+    shape = tuple(np.shape(given))
+    if shape != (count, length):
+        raise InputError(f"{name} must have a line for each output, shape {count, length}, not {shape}")
+    lines = enumerate(to_numpy(given))
+    return np.stack([as_vector(f"line {k} of {name}", line, length) for k, line in lines])
+
+
+def as_targets(given: Any, length: int, classifies: bool) -> Array:
+    """Labels; or float64 numbers, in a vector or with a column for each of several outputs."""
+    try:
+        shape = np.shape(given)
+    except (TypeError, ValueError):
+        shape = ()
+    if classifies or len(shape) != 2 or shape[1] < 2:
+        y = as_vector("y", given, length, text=classifies)
+        return y if classifies else y.astype(np.float64)
+    table = given if isinstance(given, np.ma.MaskedArray) else to_numpy(given)
+    outputs = [as_vector(f"column {k} of y", table[:, k], length) for k in range(shape[1])]
+    return np.array(outputs, np.float64).T
+
+
+def log_exposure(given: Any, first_row: int = 0) -> Array:
+    """The offset that an exposure stands for."""
+    exposure = as_vector("the exposure", given, len(given)).astype(np.float64)
+    bad = np.flatnonzero(exposure <= 0)
+    if len(bad):
+        raise InputError(
+            f"the exposure is {exposure[bad[0]]:g} in row {first_row + bad[0]} (counted from 0): "
+            "it must be above 0"
+        )
+    return np.log(exposure)
+
+
 def as_ids(name: str, given: Any, length: int) -> Array:
     """Distinct global numbers, one for each row or column."""
     ids = as_vector(name, given, length, of=name)
@@ -99,7 +134,7 @@ def class_codes(comm: Communicator, y: Array, most: int) -> tuple[Array, Array]:
     classes = np.unique(np.array(labels))
     if len(classes) > most:
         listed = ", ".join(map(repr, classes[:5].tolist())) + ", ..." * (len(classes) > 5)
-        advice = "; the estimators and the train command fit several classes" * (most == 2)
+        advice = ", and softmax for several classes" * (most == 2)
         raise InputError(
             f"y has more than {most} classes: {listed}. Use the square loss for regression{advice}"
         )

@@ -44,6 +44,7 @@ class Fit:
         *,
         penalty: Any = None,
         sample_weight: Any = None,
+        offset: Any = None,
         x0: Any = None,
         ranks: int = 1,
         group: Any = None,
@@ -62,7 +63,7 @@ class Fit:
                 require_number("threads", threads, 1, whole=True)
             threads = threads or share_of_cores(len(self.team.comms))
             workers = Workers(int(threads))
-            source = Source.check(A, y, sample_weight, self.settings.loss.classifies, workers)
+            source = Source.check(A, y, sample_weight, self.settings.loss.classifies, workers, offset)
             self.passed = source.matrix.shape[1]
             self.penalty = as_penalty(penalty, self.passed)
             x0 = None if x0 is None else as_vector("x0", x0, self.passed, of="columns")

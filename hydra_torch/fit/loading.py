@@ -9,7 +9,7 @@ from ..inputs import dividing
 from ..inputs.source import Source
 from ..placement.dataset import Dataset
 from ..placement.partition import DEFAULT_PARTITION
-from ..problem.losses import traits_of
+from ..problem.losses import BuiltinLoss, Loss, traits_of
 from ..problem.penalties import AnyPenalty, StandardPenalty
 from ..tables.schema import Schema
 from ..util.arrays import Array
@@ -32,6 +32,8 @@ class Extent:
     classes: Array | None
     #: "rows" or "columns".
     split: str
+    #: The lines of x, for softmax and for several outputs.
+    outputs: int | None = None
 
 
 def load(
@@ -43,11 +45,12 @@ def load(
     if not (height and width):
         raise InputError(f"A has no {'columns' if height else 'rows'}: there is nothing to fit")
     if settings.loss.classifies:
-        codes, classes = class_codes(
-            processes, source.targets.y, _MOST_CLASSES if settings.many_classes else 2
-        )
+        many = settings.many_classes or traits_of(settings.loss).joint
+        codes, classes = class_codes(processes, source.targets.y, _MOST_CLASSES if many else 2)
         source.targets = replace(source.targets, y=codes)
     source.number_rows(processes)
+    with processes.together():
+        outputs = _checked_outputs(source, settings.loss, classes)
     wanted, name = wanted_split(source, settings), settings.partition or DEFAULT_PARTITION
     split = chosen_split(team, source, wanted)
     # Across ranks the dual's passes damp each other, as the primal's do under the column split.
@@ -64,7 +67,24 @@ def load(
         passed = passed if source.is_row_shard else source.matrix.shape[1]
     if dual and (team.size > 1 or wanted == "auto"):  # its coordinates are the rows
         split = "rows"
-    return datasets, Extent(width, passed, own_columns, source.schema, classes, split), dual
+    return datasets, Extent(width, passed, own_columns, source.schema, classes, split, outputs), dual
+
+
+def _checked_outputs(source: Source, loss: Loss, classes: Array | None) -> int | None:
+    """How many there are, if several. The targets must suit the loss."""
+    y, traits = source.targets.y, traits_of(loss)
+    if y.ndim == 2 and not traits.quadratic:
+        raise InputError(
+            f"y must be a vector, but its shape is {y.shape}: only the square loss takes several"
+        )
+    outside = loss._outside(y) if isinstance(loss, BuiltinLoss) else None
+    if outside is not None and outside.any():
+        place = int(outside.argmax())
+        raise InputError(
+            f"y is {y[place]:g} in row {source.row_number(place)} (counted from 0), "
+            f"but the {traits.name} loss needs it to be {traits.domain}"
+        )
+    return len(classes) if traits.joint and classes is not None else y.shape[1] if y.ndim == 2 else None
 
 
 def _prepared_by_columns(source: Source, settings: Settings) -> bool:

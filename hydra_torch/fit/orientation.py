@@ -27,7 +27,8 @@ def prefers_dual(
     eligible = (
         free
         and ridge
-        and traits.built_in
+        and traits.has_dual
+        and source.targets.y.ndim == 1
         and isinstance(settings.method, BlockHydra)
         and not source.is_shard
         and not (settings.primal or settings.standardize)

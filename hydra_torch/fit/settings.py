@@ -1,5 +1,6 @@
 """A run's settings, checked when built."""
 
+import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -42,6 +43,11 @@ class Settings:
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if not isinstance(self.method, Method):
             raise InputError(f"method must be BlockHydra() or Hydra(...), not {self.method!r}")
+        if not isinstance(self.method, BlockHydra) and self.loss.curvature in (None, math.inf):
+            raise InputError(
+                f"Hydra takes its step sizes from a bound on the loss's curvature, and the "
+                f"{traits_of(self.loss).name} loss has none: use the default method, BlockHydra"
+            )
         require_choice("split", self.split, SPLITS)
         if self.partition is not None:
             require_choice("partition", self.partition, PARTITIONS)
@@ -54,7 +60,9 @@ class Settings:
 
     def facts(self) -> dict[str, str]:
         facts = {setting.name: str(getattr(self, setting.name)) for setting in fields(self)}
-        return {"the version of hydra_torch": __version__, **facts, "loss": traits_of(self.loss).name}
+        traits = traits_of(self.loss)
+        facts |= {"loss": traits.name, "the loss's parameter": str(traits.parameter)}
+        return {"the version of hydra_torch": __version__, **facts}
 
 
 def penalty_facts(penalty: AnyPenalty, whole: bool) -> dict[str, str]:

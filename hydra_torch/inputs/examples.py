@@ -6,7 +6,6 @@ import numpy as np
 
 from ..comm import Communicator
 from ..comm.directory import Directory, look_up
-from ..data.targets import Targets
 from ..errors import require_choice
 from ..kernels.columns import Columns
 from ..kernels.scans import scrambled
@@ -68,7 +67,7 @@ def deal_out_columns(
         columns = columns.on_rows(None if dense else columns.row_indices(), len(row_ids))
         source.matrix = replace(source.matrix, stored=columns)
         vectors = (look_up(comm, own_rows, vector, row_ids) for vector in source.targets.vectors())
-        source.targets = Targets(*vectors)
+        source.targets = source.targets.like(vectors)
     source.column_ids, source.row_ids, source.feature_ids = column_ids, row_ids, None
 
 

@@ -9,7 +9,7 @@ from ..comm import Communicator
 from ..comm.directory import Directory
 from ..data.matrices import Checked, check_matrix
 from ..data.targets import Targets
-from ..data.vectors import as_vector, as_weights
+from ..data.vectors import as_targets, as_vector, as_weights
 from ..errors import InputError
 from ..kernels.rows import Rows
 from ..kernels.scans import checksum
@@ -43,10 +43,13 @@ class Source:
     is_row_shard: bool = False
 
     @classmethod
-    def check(cls, A: Any, y: Any, weights: Any, classifies: bool, workers: Workers) -> "Source":
+    def check(
+        cls, A: Any, y: Any, weights: Any, classifies: bool, workers: Workers, offset: Any = None
+    ) -> "Source":
         source = cls.unlabelled(A, workers)
-        y = as_vector("y", y, source.matrix.shape[0], text=classifies)
-        source.targets = Targets(y if classifies else y.astype(np.float64), as_weights(weights, len(y)))
+        y = as_targets(y, source.matrix.shape[0], classifies)
+        offset = None if offset is None else as_vector("offset", offset, len(y)).astype(np.float64)
+        source.targets = Targets(y, as_weights(weights, len(y)), offset)
         return source
 
     @classmethod
@@ -93,6 +96,10 @@ class Source:
         if self.is_row_shard:
             self.first_row = sum(comm.gather_json(len(self.targets))[: comm.rank])
 
+    def row_number(self, place: int) -> int:
+        """The global number of one of the rows that were passed."""
+        return place + (self.first_row or 0) if self.row_ids is None else int(self.row_ids[place])
+
     def list_rows(self) -> Array:
         """Spell out the global numbers of a rank's consecutive rows, before they move."""
         assert self.first_row is not None
@@ -102,13 +109,15 @@ class Source:
     def facts(self) -> dict[str, Any]:
         """What must be the same on all ranks of a process group."""
         facts: dict[str, Any] = {"the kind of data": self.kind}
+        y, weights, offset = self.targets.y, self.targets.weights, self.targets.offset
+        facts |= {"the columns of y": y.shape[1] if y.ndim == 2 else 1, "using an offset": offset is not None}
         if self.is_row_shard:
             facts |= {"the number of columns": self.width, "the columns' names": repr(self.schema.names)}
         if self.row_ids is None and not self.is_examples:
-            y, weights = self.targets.vectors()
             labels = np.unique(y, return_inverse=True)[1] if y.dtype.kind == "U" else y
             facts["the number of rows"] = len(y)
-            facts |= {"y": checksum(labels.astype(np.float64)), "sample_weight": checksum(weights)}
+            facts |= {"y": checksum(labels.astype(np.float64).ravel()), "sample_weight": checksum(weights)}
+            facts["offset"] = checksum(offset)
         if self.is_whole:
             facts["the layout of A"] = (
                 f"{self.matrix.shape} by {'rows' if self.matrix.by_rows else 'columns'}"
@@ -126,8 +135,8 @@ class Source:
             return Dataset(columns, placement, self.targets[part], part, self.row_ids, True)
         columns, placement, vectors = lay_out(comm, columns, self.row_ids, self.targets.vectors())
         if self.is_row_shard and self.column_ids is not None:
-            return Dataset(columns, placement, Targets(*vectors), self.column_ids)
-        return Dataset(columns, placement, Targets(*vectors), part, self.column_ids)
+            return Dataset(columns, placement, self.targets.like(vectors), self.column_ids)
+        return Dataset(columns, placement, self.targets.like(vectors), part, self.column_ids)
 
     def row_dataset(self, comm: Communicator, rows: slice) -> Dataset:
         """This rank's data under the row split, in the layout that the matrix came in."""

@@ -29,6 +29,13 @@ class Dataset:
     positions: slice | Array
     passed_ids: Array | None = None
     by_examples: bool = False
+    #: From this global number on, the features are indicators, which standardising leaves as they are.
+    first_indicator: int | None = None
+
+    @property
+    def unscaled(self) -> Array | None:
+        """Which of the features held are such indicators."""
+        return None if self.first_indicator is None else self.column_ids >= self.first_indicator
 
     @property
     def columns(self) -> Columns:

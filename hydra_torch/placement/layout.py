@@ -69,7 +69,8 @@ def _consult(
             differs = np.flatnonzero(vector != vector[first][slot])
             if len(differs):
                 raise InputError(
-                    f"the ranks disagree on y or the weight of row {directory.ids[slot[differs[0]]]}"
+                    "the ranks disagree on y or the weight of row "
+                    f"{directory.ids[slot[differs[0]]]}, or on its offset"
                 )
     is_first = first[slot] == np.arange(len(slot))
     keep = directory.reply(touches | (counts[slot] > 1) | ((counts[slot] == 0) & is_first))

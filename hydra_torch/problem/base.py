@@ -1,6 +1,6 @@
 """The problem as the methods see it, in either orientation:
 
-    minimise  Σ_j weights_j·loss((A x)_j + intercept, target_j) + linear·x + term(x)
+    minimise  Σ_j weights_j·loss((A x)_j + offset_j + intercept, target_j) + linear·x + term(x)
 
 In the primal the coordinates x are the model's coefficients. In the dual they are the examples.
 """
@@ -8,6 +8,7 @@ In the primal the coordinates x are the model's coefficients. In the dual they a
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from ..placement.dataset import Dataset
 from ..util.arrays import Array, to_numpy
 from ..util.lazy import lazy
 from .loss_sum import LossSum, Predictions
-from .losses import Loss, traits_of
+from .losses import Loss, bound_of, traits_of
 from .penalties import AnyPenalty
 from .terms import Term, nonzero
 
@@ -32,7 +33,7 @@ class State:
     """Everything that changes as one rank solves."""
 
     x: Tensor
-    #: A x on this rank's rows. Between steps it is exact: recomputed from x, not updated.
+    #: A x + offset on this rank's rows. Between steps it is exact: recomputed from x, not updated.
     product: Tensor
     intercept: float = 0.0
     steps: int = 0
@@ -66,14 +67,18 @@ class Coefficients:
     #: Column numbers, and their places among the columns that the caller passed.
     ids: Array
     positions: Array
+    #: With several outputs, a line and an intercept for each.
     values: Array
-    intercept: float
+    intercept: Any
 
 
 class Problem(ABC):
     orientation: str
     term: Term
     linear: Tensor | None = None
+    offset: Tensor | None = None
+    #: How many predictions a row has, if it has several.
+    outputs: int | None = None
     #: Whether `State.intercept` is added to every row, and is free.
     centred: bool = False
     #: Whether the term has no kink and no bound, on any rank.
@@ -85,13 +90,15 @@ class Problem(ABC):
         self.data, self.backend, self.placement = data, backend, data.placement.to(backend.device)
         self.matrix = backend.matrix(columns)
         self.loss, self.target = loss, target
-        self.quadratic = traits_of(loss).quadratic
+        self.quadratic, self.bounded = traits_of(loss).quadratic, bound_of(loss) < math.inf
+        #: The loss's curvature bound; or, without one, a typical second derivative.
+        self.curvature = bound_of(loss) if self.bounded else 1.0
 
     def _set_weights(self, weights: Tensor) -> None:
         #: A 0-d tensor if all are equal.
         self.weights = weights
         counted = self.placement.counted(weights)
-        self.losses = LossSum(self.loss, self.target, counted, self.matrix.height, self.backend)
+        self.losses = LossSum(self.loss, self.target, weights, counted, self.matrix.height, self.backend)
         for name in ("counted", "squares", "diagonal"):
             self.__dict__.pop(name, None)
 
@@ -146,14 +153,24 @@ class Problem(ABC):
         if self.centred:
             mass = self.placement.complete_columns(self.matrix.mass(self.weights))
             diagonal = centred(diagonal, mass, self.total_weight)
-        return diagonal if self.loss.curvature == 1 else diagonal * self.loss.curvature
+        return diagonal if self.curvature == 1 else diagonal * self.curvature
+
+    def diagonal_at(self, curvatures: Tensor) -> Tensor:
+        """Of the Hessian whose rows have these weighted second derivatives."""
+        squares = self.placement.complete_columns(self.matrix.squares(curvatures))
+        if not self.centred:
+            return squares
+        total = self.placement.sum_over_rows(self.placement.counted(curvatures).sum())[0]
+        return centred(squares, self.placement.complete_columns(self.matrix.mass(curvatures)), total)
 
     def product(self, x: Tensor) -> Tensor:
-        """A x over all ranks, on this rank's rows."""
+        """A x + offset over all ranks, on this rank's rows."""
         support = nonzero(x)
         if 2 * len(support) > len(x):
-            return self.placement.product(self.matrix, x)
-        return self.placement.product(self.matrix.take(to_numpy(support)), x[support])
+            product = self.placement.product(self.matrix, x)
+        else:
+            product = self.placement.product(self.matrix.take(to_numpy(support)), x[support])
+        return product if self.offset is None else product.add_(self.offset)
 
     def state_at(self, x: Tensor, intercept: float = 0.0) -> State:
         x = self.term.project(x)

@@ -48,6 +48,9 @@ class Dual(Problem):
         self._features, self._recentre = data.placement.row_ids, 0.0
         self.y, self.w = backend.tensor(data.targets.y).double(), backend.tensor(data.targets.weights)
         self.term, self._own_linear = loss.dual(self.y, self.w)
+        self._offset = None if data.targets.offset is None else backend.tensor(data.targets.offset)
+        if self._offset is not None:
+            self._own_linear = self._own_linear + self._offset
         self.linear = self._own_linear
         if intercept:
             self._entry = self._intercept_entry(data, backend, penalty)
@@ -105,8 +108,13 @@ class Dual(Problem):
                 x0[home.positions] *= 1.0 if conditioning.scale is None else conditioning.scale
             x = self.matrix.zeros(self.matrix.height)
             x[: len(self._features)] = self.backend.tensor(self._by_feature(x0))
-            alpha = -self.w * self.example_loss.derivative(self.matrix.gradient(x) + b, self.y)
+            alpha = -self.w * self.example_loss.derivative(
+                self._with_offset(self.matrix.gradient(x) + b), self.y
+            )
         return self.state_at(alpha, b if self.has_intercept else 0.0)
+
+    def _with_offset(self, z: Tensor) -> Tensor:
+        return z if self._offset is None else z + self._offset
 
     def _shifted_by(self, x: Array) -> float:
         shift = None if self._by_columns is None else self._by_columns[1].shift
@@ -136,6 +144,7 @@ class Dual(Problem):
         z = self.placement.gradient(self.matrix, self.weights * state.product) if started else alpha * 0
         if self.has_intercept:
             z += state.intercept
+        gradient, z = z + self._own_linear, self._with_offset(z)
         derivatives = torch.where(self.w > 0, -alpha / self.w, 0.0)
         scaled = self._feature_weights * state.product[:count]
         objective, gap, nonzeros, total, size = self.placement.sum_over_both(
@@ -145,7 +154,6 @@ class Dual(Problem):
             (0, alpha.sum()),
             (0, alpha.abs().sum()),
         )
-        gradient = z + self._own_linear
         if self.has_intercept:
             inner_gap, gap = gap, self._balanced_gap(state, z, balanced(derivatives, -total, size))
             # Rockafellar's rule: move the centre once the subproblem's error is small beside the move.

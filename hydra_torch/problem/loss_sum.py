@@ -1,5 +1,6 @@
 """The loss on a rank's rows. They go in pieces, which stay in cache and which threads share out."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..kernels.backend import Backend
 from ..util.arrays import spans
-from .losses import Loss, fenchel_gaps, traits_of
+from .losses import Loss, bound_of, fenchel_gaps, traits_of
 
 T = TypeVar("T")
 
@@ -30,17 +31,19 @@ class Predictions:
 class LossSum:
     """Sums are this rank's part, and do not depend on its threads. A 0-d weight holds for all rows."""
 
-    def __init__(self, loss: Loss, target: Tensor, counted: Tensor, height: int, backend: Backend) -> None:
-        self.loss, self._target, self._counted, self._height, self._backend = (
-            loss,
-            target,
-            counted,
-            height,
-            backend,
-        )
+    def __init__(
+        self, loss: Loss, target: Tensor, weights: Tensor, counted: Tensor, height: int, backend: Backend
+    ) -> None:
+        self.loss, self._target, self._counted = loss, target, counted
+        self._height, self._backend = height, backend
+        # Nothing holds back a row of weight 0, and 0·∞ would spoil every sum.
+        self._used = weights > 0 if bound_of(loss) == math.inf and not weights.all() else None
         # A user's loss may hold a vector of its own, so it gets all rows at once.
         in_pieces = backend.compiled and traits_of(loss).built_in and height > _PIECE_ROWS
         self._pieces = list(spans(height, size=_PIECE_ROWS)) if in_pieces else [slice(None)]
+
+    def _at(self, z: Predictions, rows: slice) -> Tensor:
+        return z[rows] if self._used is None else z[rows] * _part(self._used, rows)
 
     def _each(self, work: Callable[[slice, Tensor], T]) -> list[T]:
         """`work` gets some rows and their targets."""
@@ -71,26 +74,26 @@ class LossSum:
         return float(self._counted.sum()) * (1 if self._counted.ndim else self._height)
 
     def value(self, z: Predictions) -> float:
-        return self._sums(lambda rows, y: [self.loss.value(z[rows], y)])[0]
+        return self._sums(lambda rows, y: [self.loss.value(self._at(z, rows), y)])[0]
 
     def change(self, old: Predictions, new: Predictions, length: float) -> float:
         """How much the value rises on this share of the way from `old` to `new`."""
 
         def rises(rows: slice, y: Tensor) -> list[Tensor]:
-            before, after = old[rows], new[rows]
+            before, after = self._at(old, rows), self._at(new, rows)
             after = after if length == 1 else torch.lerp(before, after, length)
             return [self.loss.value(after, y) - self.loss.value(before, y)]
 
         return self._sums(rises)[0]
 
     def derivatives(self, z: Predictions) -> Tensor:
-        return self._vector(lambda rows, y: self.loss.derivative(z[rows], y))
+        return self._vector(lambda rows, y: self.loss.derivative(self._at(z, rows), y))
 
     def moments(self, z: Predictions, derivatives: Tensor) -> list[float]:
         """Fill in the derivatives, and sum them, their sizes, and the second derivatives."""
 
         def terms(rows: slice, y: Tensor) -> list[Tensor]:
-            own = z[rows]
+            own = self._at(z, rows)
             first = derivatives[rows].copy_(self.loss.derivative(own, y))
             return [first, first.abs(), self.loss.second_derivative(own, y)]
 
@@ -105,7 +108,7 @@ class LossSum:
         """The weighted second derivatives, each at least `least` before its weight."""
         return self._vector(
             lambda rows, y: (
-                self.loss.second_derivative(z[rows], y).clamp_min(least).mul_(_part(weights, rows))
+                self.loss.second_derivative(self._at(z, rows), y).clamp_min(least).mul_(_part(weights, rows))
             )
         )
 
@@ -113,14 +116,14 @@ class LossSum:
         """The value, and the Fenchel gap at each multiple of the derivatives."""
 
         def terms(rows: slice, y: Tensor) -> list[Tensor]:
-            own, u = z[rows], derivatives[rows]
+            own, u = self._at(z, rows), derivatives[rows]
             values = self.loss.value(own, y)
             return [values, *(fenchel_gaps(self.loss, own, y, scale * u, values) for scale in scales)]
 
         return self._sums(terms)
 
     def misclassified(self, z: Predictions) -> float:
-        return self._sums(lambda rows, y: [(z[rows] * y <= 0).double()])[0]
+        return self._sums(lambda rows, y: [(self._at(z, rows) * y <= 0).double()])[0]
 
 
 def _part(values: Tensor, rows: slice) -> Tensor:

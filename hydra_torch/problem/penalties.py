@@ -96,7 +96,10 @@ _LARGEST = float(np.finfo(np.float64).max)
 
 
 class StandardPenalty:
-    """l1·|x| + l2·x²/2 on [lower, upper], plus a group Lasso: any sum of the built-in penalties."""
+    """l1·|x| + l2·x²/2 on [lower, upper], plus norms of groups or columns: a sum of built-in penalties."""
+
+    #: The weight of the norm of each column's coefficients over all outputs.
+    column_weight: Array = np.zeros(())
 
     def __init__(
         self,
@@ -106,6 +109,7 @@ class StandardPenalty:
         upper: Any = math.inf,
         groups: Array | None = None,
         group_weight: Any = 0.0,
+        column_weight: Any = 0.0,
     ) -> None:
         self.l1 = _numbers("the L1 weight", l1, 0, _LARGEST)
         self.l2 = _numbers("the L2 weight", l2, 0, _LARGEST)
@@ -114,6 +118,7 @@ class StandardPenalty:
         #: The group of each column, and that group's weight.
         self.groups = groups
         self.group_weight = _numbers("the group weight", group_weight, 0, _LARGEST)
+        self.column_weight = _numbers("the ColumnL1 weight", column_weight, 0, _LARGEST)
         _require_one_length(self)
         crossed = np.flatnonzero(self.lower > self.upper)
         if len(crossed):
@@ -129,7 +134,8 @@ class StandardPenalty:
     @property
     def is_ridge(self) -> bool:
         """Whether it is L2 on every column and nothing else, which is what has a separable dual."""
-        return bool(self.l2.all()) and not (self.l1.any() or self.boxed or self.groups is not None)
+        kinked = self.l1.any() or self.column_weight.any() or self.groups is not None
+        return bool(self.l2.all()) and not (kinked or self.boxed)
 
     def fields(self) -> dict[str, Array]:
         """The arguments that build it again."""
@@ -147,7 +153,7 @@ class StandardPenalty:
         if isinstance(other, int) and other == 0:  # the start of sum()
             return self
         if not isinstance(other, StandardPenalty):
-            raise InputError(f"only L1, L2, Box and GroupL1 can be added together, not {other!r}")
+            raise InputError(f"only L1, L2, Box, GroupL1 and ColumnL1 can be added together, not {other!r}")
         if self.groups is not None and other.groups is not None:
             raise InputError("two GroupL1 penalties cannot be added")
         _require_one_length(self, other)
@@ -158,6 +164,7 @@ class StandardPenalty:
             np.minimum(self.upper, other.upper),
             other.groups if self.groups is None else self.groups,
             self.group_weight + other.group_weight,
+            self.column_weight + other.column_weight,
         )
 
     __radd__ = __add__
@@ -166,7 +173,8 @@ class StandardPenalty:
         def show(field: Array) -> str:
             return f"<{len(field)} values>" if field.ndim else f"{field:g}"
 
-        parts = [f"{name}({show(w)})" for name, w in (("L1", self.l1), ("L2", self.l2)) if w.any()]
+        weights = ("L1", self.l1), ("L2", self.l2), ("ColumnL1", self.column_weight)
+        parts = [f"{name}({show(w)})" for name, w in weights if w.any()]
         if self.boxed:
             parts.append(f"Box({show(self.lower)}, {show(self.upper)})")
         if self.groups is not None:
@@ -192,6 +200,13 @@ class L2(StandardPenalty):
 
     def __init__(self, w: Any) -> None:
         super().__init__(l2=w)
+
+
+class ColumnL1(StandardPenalty):
+    """Σ_i w_i·‖x[:, i]‖, so that a column is in for all outputs or for none. With one output it is `L1`."""
+
+    def __init__(self, w: Any) -> None:
+        super().__init__(column_weight=w)
 
 
 class Box(StandardPenalty):
@@ -237,7 +252,9 @@ def as_penalty(penalty: Any, width: int) -> AnyPenalty:
     if penalty is None:
         return StandardPenalty()
     if not isinstance(penalty, StandardPenalty | Penalty):
-        raise InputError(f"penalty must be L1, L2, Box, GroupL1, a sum of them or a Penalty, not {penalty!r}")
+        raise InputError(
+            f"penalty must be L1, L2, Box, GroupL1, ColumnL1, a sum of them or a Penalty, not {penalty!r}"
+        )
     if isinstance(penalty, StandardPenalty) and penalty.lengths() - {width}:
         raise InputError(f"the penalty has {penalty.lengths().pop()} values, but there are {width} columns")
     return penalty

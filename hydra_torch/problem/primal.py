@@ -22,6 +22,26 @@ from .terms import Elastic, largest, nonzero
 
 #: A column whose mean is this many standard deviations from 0 is centred in a copy.
 _NEARLY_CONSTANT = 100.0
+#: A start that is still worse than x = 0 after so many moves towards it is given up.
+_TEMPERINGS = 3
+
+
+def _guarded(
+    step: float, total: float, reach: float, last: float, bracket: float
+) -> tuple[float, float, float]:
+    """On an exponential, Newton's step may be far too long, or no shorter than the last, or overflow.
+
+    Then go by a reach that doubles, or halve the bracket. Returns the step, the reach and Newton's length.
+    """
+    if abs(step) <= min(reach, last / 2) or math.isnan(total):
+        return step, reach, abs(step)
+    if abs(step) < 1e-3:  # as small steps do at rounding level, or beside a kink in the derivative
+        return step, reach, last
+    return (
+        math.copysign(reach if bracket == math.inf else bracket / 2, total),
+        2 * reach,
+        min(last, abs(step)),
+    )
 
 
 class Primal(Problem):
@@ -54,9 +74,24 @@ class Primal(Problem):
         # Screening saves nothing where a column is spread over all rows' storage, or over ranks.
         self._screens = isinstance(columns, Columns) and not self.placement.replicates_columns
         self._null = State(self.matrix.zeros(columns.width), self.matrix.zeros(columns.height))
+        if data.targets.offset is not None:
+            self.offset = backend.tensor(data.targets.offset)
+            self._null.product += self.offset
         self._raw_size = self._loss_at(self._null)
         self._derivatives(self._null)
+        if not self.bounded:
+            self._measure_curvature()
         self.rounding_floor = EPSILON * self._loss_at(self._null) + (100 * EPSILON) ** 2 * self._raw_size
+
+    def _measure_curvature(self) -> None:
+        """Without a bound, sizes are taken from the best constant model: at z = 0 they may overflow."""
+        flat = State(self._null.x, torch.zeros_like(self._null.product))
+        if self.offset is None or self.centred:
+            flat = self._null
+        moments = self.losses.moments(self.predictions(flat), self.backend.empty(self.matrix.height))
+        curvature, weight = self.placement.sum_over_rows(moments[2], self.losses.total_weight())
+        self.curvature = curvature / weight if 0 < curvature < math.inf else 1.0
+        self._raw_size = self._loss_at(flat) + self.curvature * weight
 
     def _loss_at(self, state: State) -> float:
         return abs(self.placement.sum_over_rows(self.losses.value(self.predictions(state)))[0])
@@ -65,7 +100,7 @@ class Primal(Problem):
         tensor = self.backend.tensor
         if isinstance(penalty, StandardPenalty):
             own = penalty.select(self.data.positions)
-            l1, l2 = own.l1, own.l2
+            l1, l2 = own.l1 + own.column_weight if own.column_weight.any() else own.l1, own.l2
             if self._penalty_scale is not None:
                 l1, l2 = (w * self._penalty_scale**k if w.any() else w for k, w in ((1, l1), (2, l2)))
             if own.groups is None:
@@ -86,7 +121,19 @@ class Primal(Problem):
         x = x0[self.data.positions].astype(np.float64)
         offset = self._null.intercept if intercept is None else intercept + self._shifted_by(x)
         scaled = self.backend.tensor(x if self._column_scale is None else x * self._column_scale)
-        return self.state_at(torch.where(self.diagonal > 0, scaled, 0.0), offset if self.centred else 0.0)
+        state = self.state_at(torch.where(self.diagonal > 0, scaled, 0.0), offset if self.centred else 0.0)
+        return state if self.bounded else self._tempered(state)
+
+    def _tempered(self, state: State) -> State:
+        """Draw a start towards x = 0 until it is no worse. Newton's steps come down an exponential slowly."""
+        plain = self.start()
+        limit = self.placement.sum_over_both(self.own_value(plain))[0]
+        for _ in range(_TEMPERINGS):
+            self._derivatives(state)
+            if self.placement.sum_over_both(self.own_value(state))[0] <= limit + 1e-9 * abs(limit):
+                return state
+            state = self.state_at(plain.x.lerp(state.x, 0.25), plain.intercept)
+        return plain
 
     def _shifted_by(self, x: Array) -> float:
         shifted = 0.0 if self._shift is None else self._shift @ x
@@ -121,8 +168,9 @@ class Primal(Problem):
         """The loss's derivative in each row. With an intercept, fit that first, so that they sum to 0."""
         if not self.centred:
             return self.losses.derivatives(self.predictions(state))
-        low, high, least = -math.inf, math.inf, 1e-2 * self.loss.curvature * self.total_weight
+        low, high, least = -math.inf, math.inf, 1e-2 * self.curvature * self.total_weight
         derivatives = self.backend.empty(self.matrix.height)
+        reach, last = 1.0, math.inf
         for remaining in range(100, -1, -1):
             moments = self.losses.moments(self.predictions(state), derivatives)
             total, size, curvature = self.placement.sum_over_rows(*moments)
@@ -131,8 +179,11 @@ class Primal(Problem):
                 return derivatives.sub_(total / curvature)
             # Newton's method, inside the bracket found so far.
             low, high = (low, state.intercept) if total > 0 else (state.intercept, high)
-            new = state.intercept - total / max(curvature, least)
-            if not (remaining and abs(total) > 1e-14 * size and new != state.intercept):
+            step = total / max(curvature, least)
+            if not self.bounded:
+                step, reach, last = _guarded(step, total, reach, last, high - low)
+            new = state.intercept - step
+            if not remaining or abs(total) <= 1e-14 * size < math.inf or not abs(new - state.intercept) > 0:
                 break
             state.intercept, least = new if low < new < high else (low + high) / 2, least / 4
         return self.losses.rework(derivatives, lambda some: balanced(some, total, size))
@@ -147,8 +198,12 @@ class Primal(Problem):
         if not self.has_gap:
             totals = (self.losses.value(z), term.value(x)), (0, x.count_nonzero())
             objective, nonzeros = self.placement.sum_over_both(*totals)
-            step = self._largest_step(x, g, active)
-            error = relative_gap(step, self._first_step, 100 * EPSILON * math.sqrt(self._raw_size))
+            usual, diagonal = self._first_step, self.diagonal
+            if not self.bounded:  # the step at x = 0 may be of any size, and so says nothing
+                curvatures = self.losses.curvatures(z, 1e-12 * self.curvature, self.weights)
+                usual, diagonal = math.sqrt(abs(objective)), self.diagonal_at(curvatures)
+            step = self._largest_step(x, g, active, diagonal)
+            error = relative_gap(step, usual, 100 * EPSILON * math.sqrt(self._raw_size))
             return Certificate(objective, None, int(nonzeros), error, active, g)
         negated = (-scale for scale in term.dual_scales(-g))
         scales = sorted(
@@ -183,11 +238,9 @@ class Primal(Problem):
     def _trusted(self) -> bool:
         return traits_of(self.loss).built_in and not isinstance(self.term, CustomTerm)
 
-    def _largest_step(self, x: Tensor, g: Tensor, active: Tensor | None) -> float:
+    def _largest_step(self, x: Tensor, g: Tensor, active: Tensor | None, diagonal: Tensor) -> float:
         """The largest √M_ii·|step| with β = 1."""
-        term, v = (
-            (self.term, self.diagonal) if active is None else (self.term.take(active), self.diagonal[active])
-        )
+        term, v = (self.term, diagonal) if active is None else (self.term.take(active), diagonal[active])
         if term.groups is not None:
             v = group_sums(v, term.groups)
         return self.placement.largest(largest(v.sqrt() * (term.step(x, g, v) - x).abs()))[0]
@@ -201,7 +254,7 @@ class Primal(Problem):
             if len(lost):
                 column = self.data.number(to_numpy(lost))[0]
                 raise InputError(f"column {column} is too small to square in float64: rescale it")
-        return self._largest_step(state.x, g, None)
+        return self._largest_step(state.x, g, None, self.diagonal)
 
     def has_no_minimum(self, state: State) -> bool:
         """It does if x classifies every row rightly, and costs nothing."""

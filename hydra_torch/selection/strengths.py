@@ -45,7 +45,9 @@ class _ScaledWithConjugate(_Scaled):
 
 
 def _scaled(penalty: StandardPenalty, factor: float) -> StandardPenalty:
-    weights = {name: factor * getattr(penalty, name) for name in ("l1", "l2", "group_weight")}
+    weights = {
+        name: factor * getattr(penalty, name) for name in ("l1", "l2", "group_weight", "column_weight")
+    }
     return StandardPenalty(**(penalty.fields() | weights))
 
 
@@ -107,7 +109,7 @@ def top_strength(fit: Fit, family: Family) -> tuple[float, float]:
     shape, processes = family.shape, fit.team.processes
     if not isinstance(shape, StandardPenalty):
         raise InputError("λmax is not known for your own penalty: give the strengths as a list")
-    selecting = shape.l1 + shape.group_weight
+    selecting = shape.l1 + shape.group_weight + shape.column_weight
     selects, shrinks, leaves_some = processes.max(selecting.any(), shape.l2.any(), not selecting.all())
     if not (selects or shrinks):
         raise InputError("the penalty has no weight for a strength to multiply: use L1(1), for example")

@@ -1,6 +1,25 @@
 """The loss contract, and the built-in losses."""
 
-from .base import BuiltinLoss, Loss, Traits, fenchel_gaps, traits_of
-from .builtin import LOSSES, SQUARE, as_loss
+from .base import BuiltinLoss, Loss, Traits, bound_of, fenchel_gaps, row_losses, traits_of
+from .builtin import Huber
+from .log_link import Tweedie
+from .names import FAMILIES, LOSSES, SQUARE, as_loss, named_loss
+from .softmax import Softmax
 
-__all__ = ["LOSSES", "SQUARE", "BuiltinLoss", "Loss", "Traits", "as_loss", "fenchel_gaps", "traits_of"]
+__all__ = [
+    "FAMILIES",
+    "LOSSES",
+    "SQUARE",
+    "BuiltinLoss",
+    "Huber",
+    "Loss",
+    "Softmax",
+    "Traits",
+    "Tweedie",
+    "as_loss",
+    "bound_of",
+    "fenchel_gaps",
+    "named_loss",
+    "row_losses",
+    "traits_of",
+]

@@ -1,14 +1,15 @@
-"""The built-in losses."""
+"""The built-in losses of one output whose curvature is bounded."""
 
 import math
-from typing import Any
+from numbers import Real
 
 import torch
 from torch import Tensor
 
-from ...errors import InputError, require_choice
+from ...errors import InputError
+from ...util.arrays import Array
 from ..terms import Elastic, Entropy, Term, entropy
-from .base import BuiltinLoss, Loss, Traits, traits_of
+from .base import BuiltinLoss, Traits
 
 
 def _elastic_dual(w: Tensor, curved: bool, lower: Tensor, upper: Tensor) -> Elastic:
@@ -59,6 +60,9 @@ class Logistic(BuiltinLoss):
     def dual(self, y: Tensor, w: Tensor) -> tuple[Term, Tensor]:
         return Entropy(y * w), torch.zeros_like(y)
 
+    def _escapes(self, y: Array) -> Array:
+        return y
+
 
 class SquaredHinge(Square):
     _traits = Traits("squared_hinge")
@@ -97,16 +101,35 @@ class Hinge(BuiltinLoss):
         return _elastic_dual(w, False, (y * w).clamp_max(0), (y * w).clamp_min(0)), -y
 
 
-SQUARE = Square()
-LOSSES: dict[str, BuiltinLoss] = {
-    traits_of(loss).name: loss for loss in (SQUARE, Logistic(), SquaredHinge(), Hinge())
-}
+class Huber(BuiltinLoss):
+    """r²/2 up to |r| = delta, and delta·(|r| - delta/2) beyond, for r = z - y."""
 
+    def __init__(self, delta: float) -> None:
+        if isinstance(delta, bool) or not isinstance(delta, Real) or not 0 < delta < math.inf:
+            raise InputError(f"the Huber loss's delta must be a number above 0, not {delta!r}")
+        self.delta = float(delta)
+        self._traits = Traits("huber", parameter=self.delta)
 
-def as_loss(loss: Any) -> Loss:
-    if not isinstance(loss, Loss):
-        require_choice("loss", loss, LOSSES)
-        return LOSSES[loss]
-    if not 0 < loss.curvature < math.inf:
-        raise InputError(f"a loss's curvature must be a positive number, not {loss.curvature!r}")
-    return loss
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        r = z - y
+        slope = r.clamp(-self.delta, self.delta)
+        return r.sub_(slope, alpha=0.5).mul_(slope)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y).clamp_(-self.delta, self.delta)
+
+    def second_derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return ((z - y).abs_() <= self.delta).double()
+
+    def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
+        return u * (u / 2 + y)
+
+    def _gaps(self, z: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        slope = self.derivative(z, y)
+        return (slope - u) * (z - y - (slope + u) / 2)
+
+    def dual(self, y: Tensor, w: Tensor) -> tuple[Term, Tensor]:
+        return _elastic_dual(w, True, -self.delta * w, self.delta * w), -y
+
+    def __repr__(self) -> str:
+        return f"Huber({self.delta!r})"

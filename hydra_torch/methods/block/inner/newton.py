@@ -84,7 +84,7 @@ class Newton(InnerSolver):
     def _model(self, state: State, chosen: WorkingSet, origin: Tensor, term: Term) -> Quadratic:
         problem, weights, diagonal = self.problem, self.problem.weights, None
         if not problem.quadratic:
-            least = state.newton_floor * problem.loss.curvature
+            least = state.newton_floor * problem.curvature
             weights = problem.losses.curvatures(problem.predictions(state), least, weights)
         elif not problem.centred:
             diagonal = problem.diagonal[chosen.columns]
