@@ -15,6 +15,7 @@ from .problem.penalties import L1, L2, Box, ColumnL1, GroupL1, Penalty
 from .results.model import Model, load
 from .results.path import Path
 from .results.result import Record, Result
+from .tables.encoding import Encoding
 from .version import __version__
 
 _moved.keep_old_names()
@@ -28,6 +29,7 @@ __all__ = [
     "Box",
     "ColumnL1",
     "ConvergenceWarning",
+    "Encoding",
     "GroupL1",
     "Huber",
     "Hydra",

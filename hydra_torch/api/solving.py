@@ -12,6 +12,7 @@ from ..problem.losses import Loss
 from ..problem.penalties import AnyPenalty
 from ..results.result import Record, Result
 from ..selection.strengths import entry_strength, usual_penalty
+from ..tables.encoding import Encoding
 
 
 def solve(
@@ -39,6 +40,7 @@ def solve(
     seed: int = 0,
     split: str = "auto",
     offset: Any = None,
+    encoding: Encoding | None = None,
 ) -> Result:
     """Minimise Σ_j w_j·loss(a_j·x + b + offset_j, y_j) + penalty(x). The loss is a sum, not a mean.
 
@@ -54,6 +56,7 @@ def solve(
         intercept: Fit b, which is never penalised.
         sample_weight: w, by default 1.
         offset: A number for each row that is added to its prediction, such as the log of an exposure.
+        encoding: How a frame's columns become those of the matrix.
         x0: The starting point, by default 0.
         standardize: Penalise as if the columns had unit variance (unit mean square without an
             intercept). x and the bounds of a `Box` stay in the original units.
@@ -82,6 +85,7 @@ def solve(
         intercept=intercept,
         sample_weight=sample_weight,
         offset=offset,
+        encoding=encoding,
         x0=x0,
         standardize=standardize,
         partition=partition,
@@ -117,6 +121,7 @@ def lambda_max(
     standardize: bool = False,
     group: Any = None,
     offset: Any = None,
+    encoding: Encoding | None = None,
 ) -> float:
     """The smallest L1 weight for which x = 0 is optimal. The arguments are those of `solve`."""
     problem: dict[str, Any] = {
@@ -125,5 +130,6 @@ def lambda_max(
         "sample_weight": sample_weight,
         "standardize": standardize,
         "offset": offset,
+        "encoding": encoding,
     }
     return entry_strength(Fit(A, y, penalty=usual_penalty(loss), group=group, **problem))

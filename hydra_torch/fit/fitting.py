@@ -13,6 +13,7 @@ from ..comm import Communicator
 from ..comm.team import Team, share_of_cores
 from ..data.vectors import as_vector, signs
 from ..errors import InputError, require_number
+from ..inputs.shard import encoded
 from ..inputs.source import Source
 from ..kernels.backend import Backend
 from ..kernels.scans import checksum
@@ -27,7 +28,7 @@ from ..results.result import Record, Result
 from ..util.arrays import Array
 from .driver import Solver, Watch, drive
 from .loading import load
-from .outcome import conclude, warn_if_short
+from .outcome import Wording, conclude, warn_if_short
 from .progress import watching
 from .settings import Settings, penalty_facts
 
@@ -45,6 +46,7 @@ class Fit:
         penalty: Any = None,
         sample_weight: Any = None,
         offset: Any = None,
+        encoding: Any = None,
         x0: Any = None,
         ranks: int = 1,
         group: Any = None,
@@ -56,6 +58,9 @@ class Fit:
         self._started: float | None = time.perf_counter()
         self.team = Team(ranks, group)
         processes = self.team.processes
+        #: For the warnings. A caller whose arguments have other names replaces it.
+        self.wording = Wording()
+        A, y, sample_weight, offset = encoded(processes, encoding, A, y, sample_weight, offset)
         with processes.together():
             given = {name: value for name, value in settings.items() if value is not None}
             self.settings = Settings(**{**given, "loss": as_loss(given.get("loss", "square"))})
@@ -179,5 +184,5 @@ class Fit:
 
             result = self.each(play)[0]
         result.seconds = time.perf_counter() - started
-        warn_if_short(result, self.settings)
+        warn_if_short(result, self.settings, self.wording)
         return result

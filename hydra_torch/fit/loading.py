@@ -65,6 +65,7 @@ def load(
         groups = penalty.groups if isinstance(penalty, StandardPenalty) else None
         datasets = dividing.by_features(team, source, name, settings.seed, groups)
         passed = passed if source.is_row_shard else source.matrix.shape[1]
+    datasets = [replace(data, first_indicator=source.schema.first_indicator) for data in datasets]
     if dual and (team.size > 1 or wanted == "auto"):  # its coordinates are the rows
         split = "rows"
     return datasets, Extent(width, passed, own_columns, source.schema, classes, split, outputs), dual

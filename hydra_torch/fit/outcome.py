@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,17 @@ from ..results.result import Record, Result, SparseVector
 from .driver import Solver
 from .loading import Extent
 from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Wording:
+    """A warning's advice, in the names that the caller's own arguments have."""
+
+    category: type[Warning] = ConvergenceWarning
+    more_rounds: str = "raise max_rounds or tol"
+    more_seconds: str = "raise max_seconds or tol"
+    stalled: str = "raise tol, standardize, or use a stronger penalty"
+    penalise: str = "add a penalty"
 
 
 def passed_coefficients(problem: Problem, own: Coefficients, extent: Extent) -> SparseVector:
@@ -66,16 +78,16 @@ def conclude(
     )
 
 
-def warn_if_short(result: Result, settings: Settings) -> None:
+def warn_if_short(result: Result, settings: Settings, wording: Wording) -> None:
     """A run that its caller stopped, or that was told to run to its limit, is not short."""
     slow = " The default method, BlockHydra, is usually far faster." * (result.details["method"] == "Hydra")
     advice = {
-        "max_rounds": f"raise max_rounds or tol.{slow}",
-        "max_seconds": f"raise max_seconds or tol.{slow}",
-        "stalled": "it has stopped improving, so raise tol, standardize, or use a stronger penalty.",
+        "max_rounds": f"{wording.more_rounds}.{slow}",
+        "max_seconds": f"{wording.more_seconds}.{slow}",
+        "stalled": f"it has stopped improving, so {wording.stalled}.",
     }
     if result.stop_reason == "separable":
-        message = "the data is separable, so the logistic loss has no minimum: add a penalty"
+        message = f"the data is separable, so the logistic loss has no minimum: {wording.penalise}"
     elif result.stop_reason in advice and settings.tol > 0:
         gap = (
             ""
@@ -86,7 +98,7 @@ def warn_if_short(result: Result, settings: Settings) -> None:
         message += advice[result.stop_reason]
     else:
         return
-    warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+    warnings.warn(message, wording.category, stacklevel=_callers_level())
 
 
 def _callers_level() -> int:
