@@ -109,7 +109,7 @@ def predict(args: argparse.Namespace, comm: Communicator) -> None:
     scored, score, known = 0.0, 0.0, 0.0
     with _output(comm, args.out) as write:
         for scores, y in _batches(args, comm, model):
-            predictions = model._labels(scores)
+            predictions = model._predictions(scores)
             shown = scores if args.scores else predictions
             write("".join(_lines(shown[span]) for span in spans(len(shown))))
             if y is not None and len(y):

@@ -1,6 +1,6 @@
 """What a run returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..errors import require_choice
 from ..util.arrays import Array, to_tensor
 from ..util.lazy import lazy
 from . import plots
+from .display import html_page, html_table
 from .model import Model
 
 _NO_GAP = "none, so the result is not certified (a gap needs a penalty on every column)"
@@ -34,13 +35,14 @@ class SparseVector:
     """How a result keeps x, so that a long path on wide data stays small."""
 
     positions: Array
+    #: With a line for each class or output, if there are several.
     values: Array
     length: int
     device: torch.device
 
     def dense(self) -> Tensor:
-        x = np.zeros(self.length)
-        x[self.positions] = self.values
+        x = np.zeros((*self.values.shape[:-1], self.length))
+        x[..., self.positions] = self.values
         return to_tensor(x, self.device)
 
 
@@ -48,8 +50,9 @@ class SparseVector:
 class Result:
     _x: SparseVector
     #: The names of the whole model's columns, where they are known.
-    _names: tuple[str, ...] | None
-    intercept: float
+    _names: Sequence[str] | None
+    #: A float, or a tensor with one for each class or output.
+    intercept: Any
     objective: float
     #: An upper bound on objective - optimum, or None where the problem has none.
     gap: float | None
@@ -88,26 +91,43 @@ class Result:
             self._model = self._model()
         return self._model
 
-    def summary(self) -> str:
-        """A few lines for a person to read."""
+    @property
+    def _gathered(self) -> Model | None:
+        """Gathering a model is collective, which showing a result must not be."""
+        return self._model if isinstance(self._model, Model) else None
+
+    def _headline(self) -> str:
         ending = "converged" if self.converged else f"not converged ({self.stop_reason})"
         ranks = "1 rank" if self.ranks == 1 else f"{self.ranks} ranks, split by {self.split}"
-        lines = [
+        return (
             f"{self.details['method']} on {ranks}: {ending} "
-            f"after {self.rounds} rounds, {self.epochs:.3g} epochs and {self.seconds:.3g} s",
-            f"objective  {self.objective:.10g}",
-            f"gap        {_NO_GAP if self.gap is None else format(self.gap, '.3g')}",
-            f"nonzeros   {self.nonzeros}",
-        ]
+            f"after {self.rounds} rounds, {self.epochs:.3g} epochs and {self.seconds:.3g} s"
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = {
+            "objective": f"{self.objective:.10g}",
+            "gap": _NO_GAP if self.gap is None else f"{self.gap:.3g}",
+            "nonzeros": str(self.nonzeros),
+        }
         if isinstance(self.intercept, list):
-            lines.append(f"classes    {len(self.intercept)}, each against the rest")
+            facts["classes"] = f"{len(self.intercept)}, each against the rest"
+        elif self._x.values.ndim == 2:
+            facts["outputs"] = str(len(self._x.values))
         elif self.intercept:
-            lines.append(f"intercept  {self.intercept:.6g}")
+            facts["intercept"] = f"{self.intercept:.6g}"
         if self.beta_raised > 1:
-            lines.append(f"beta       raised {self.beta_raised:g} times over, to recover from divergence")
-        if isinstance(self._model, Model):  # gathering one is collective, which printing must not be
-            lines += self._model._largest()
-        return "\n".join(lines)
+            facts["beta"] = f"raised {self.beta_raised:g} times over, to recover from divergence"
+        return list(facts.items())
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        lines = [self._headline(), *(f"{name:10} {text}" for name, text in self._facts())]
+        return "\n".join(lines + (self._gathered._largest() if self._gathered else []))
+
+    def _repr_html_(self) -> str:
+        largest = self._gathered._largest_html(10) if self._gathered else ""
+        return html_page(self._headline(), html_table(None, self._facts(), "<<"), largest)
 
     def plot(self, ax: Any = None, *, against: str = "round", label: str | None = None) -> Any:
         """Draw the duality gap against "round", "epoch" or "seconds", and return the Matplotlib axes.
