@@ -1,15 +1,13 @@
 """Compiling with Numba, with a disk cache that ranks can share."""
 
-import os
-import sys
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
+import numpy as np
+
+from .jit_cache import make_shareable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,42 +38,18 @@ def summing_helper(function: F) -> F:
     return cast(F, numba.njit(function, fastmath={"reassoc", "contract"}, **_INLINED))
 
 
+def intrinsic(define: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    """A helper written in LLVM's terms by `define`. With NUMBA_DISABLE_JIT=1, `plain` does its work."""
+    return plain if numba.config.DISABLE_JIT else numba.extending.intrinsic(define)
+
+
 def _cached(function: F, fastmath: bool | set[str]) -> F:
+    if numba.config.DISABLE_JIT:  # compiled arithmetic overflows in silence, and the hashes rely on that
+        return cast(F, np.errstate(all="ignore")(function))
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
     try:
         compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder is writable
         return cast(F, numba.njit(function, **options))
-    with suppress(AttributeError, OSError):  # only someone who edits that file would miss this
-        index = compiled._cache._cache_file
-        index._source_stamp = index._source_stamp, _helpers_stamp()
-    compile_unlocked = compiled.compile
-
-    def compile_locked(signature: Any) -> Any:
-        with _locked(compiled.stats.cache_path):
-            try:
-                return compile_unlocked(signature)
-            except OSError:  # the cache could not be written, but the code is compiled and now found
-                return compile_unlocked(signature)
-
-    compiled.compile = compile_locked
+    make_shareable(compiled)
     return cast(F, compiled)
-
-
-@cache
-def _helpers_stamp() -> int:
-    return zlib.crc32(Path(__file__).with_name("helpers.py").read_bytes())
-
-
-@contextmanager
-def _locked(folder: str) -> Iterator[None]:
-    """Numba's cache has no lock, so two ranks could file different code under one name."""
-    with ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):  # a file system without locks
-                descriptor = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
