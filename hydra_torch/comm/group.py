@@ -27,9 +27,11 @@ class GroupCommunicator(Communicator):
         self.group = group
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
         # Where messages must lie: NCCL sends only from the GPU, Gloo point to point only from the CPU.
-        nccl = "nccl" in dist.get_backend(group) and torch.cuda.is_available()
+        # Unlike the back end's name, its configuration is spelt out also for a group that was given none.
+        backends = dist.get_backend_config(group)
+        nccl = "nccl" in backends and torch.cuda.is_available()
         self.wire = torch.device("cuda", torch.cuda.current_device()) if nccl else torch.device("cpu")
-        self._gloo = not nccl and "gloo" in dist.get_backend(group)
+        self._gloo = not nccl and "gloo" in backends
         self._socket_threads = gloo.socket_threads() if self._gloo else []
         #: Runs Gloo's overlapped all-reduces, in order. Its thread starts with the first.
         self._courier = ThreadPoolExecutor(1)
@@ -48,6 +50,9 @@ class GroupCommunicator(Communicator):
         if self.size == 1 or not tensor.numel():
             return lambda: None
         self._count(tensor.nbytes)
+        return self._reduce_uncounted(tensor, op, overlapped)
+
+    def _reduce_uncounted(self, tensor: Tensor, op: Reduction, overlapped: bool) -> Pending:
         message = tensor.to(self.wire).contiguous()
         if self._gloo and gloo.suits_doubling(message, self.size):
             doubling = partial(gloo.reduce_by_doubling, self.group, self.rank, self.size, message, op)
@@ -90,6 +95,24 @@ class GroupCommunicator(Communicator):
             incoming = torch.empty(sum(expected), dtype=torch.uint8, device=self.wire)
             dist.all_to_all_single(incoming, outgoing.to(self.wire), expected, sizes, self.group)
         return [part.numpy().view(spare.dtype)[1:] for part in incoming.cpu().split(expected)]
+
+    def all_gather(self, part: Array) -> Array:
+        """Each rank fills its place in a vector of zeros, and these are added as integers, which is exact.
+
+        An all-to-all would copy a rank's part for every other rank, and an all-gather pads to the longest.
+        """
+        if self.size == 1:
+            return part.copy()
+        self._count(part.nbytes * (self.size - 1))
+        lengths = torch.zeros(self.size, dtype=torch.int64)
+        lengths[self.rank] = len(part)
+        self._reduce_uncounted(lengths, "sum", overlapped=False)()
+        start, size = int(lengths[: self.rank].sum()), int(lengths.sum()) * part.itemsize
+        words = np.zeros(size // 8 + 1, np.int64)
+        whole = words.view(np.uint8)[:size].view(part.dtype)
+        whole[start : start + len(part)] = part
+        self._reduce_uncounted(torch.from_numpy(words), "sum", overlapped=False)()
+        return whole
 
     def _pending(self, steps: Sequence[Callable[[], object]], message: Tensor, result: Tensor) -> Pending:
         def wait() -> None:

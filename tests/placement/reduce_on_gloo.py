@@ -3,8 +3,10 @@
 import os
 import sys
 import tempfile
+import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -37,12 +39,28 @@ def check(comm):
     assert list(map(os.sched_getscheduler, threads)) == before
 
 
+def check_gathering(comm):
+    for dtype in (bool, np.int32, np.float64):
+        parts = [(np.arange(rank % 3 * 5) * -1.5).astype(dtype) for rank in range(comm.size)]
+        assert comm.all_gather(parts[comm.rank]).tobytes() == np.concatenate(parts).tobytes()
+    assert comm.all_gather(np.zeros(0)).shape == (0,)
+    # In the dual, rank 0 alone gives the shared rows.
+    part = np.arange(200_000 if comm.rank == 0 else 0)
+    tracemalloc.start()
+    whole = comm.all_gather(part)
+    assert tracemalloc.get_traced_memory()[1] < 1.5 * whole.nbytes
+    tracemalloc.stop()
+    assert (whole == np.arange(200_000)).all()
+
+
 def work(rank):
-    dist.init_process_group("gloo")
+    dist.init_process_group(None if not torch.accelerator.is_available() else "gloo")
+    check(GroupCommunicator(dist.group.WORLD))
     for members in ([1, 4], [0, 3, 5], range(6)):
         group = dist.new_group(list(members))
         if rank in members:
             check(GroupCommunicator(group))
+            check_gathering(GroupCommunicator(group))
         dist.barrier()
         if rank == 0:
             print(len(members), flush=True)
