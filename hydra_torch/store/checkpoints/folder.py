@@ -3,17 +3,17 @@
 import logging
 import re
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...comm import Communicator
 from ...errors import InputError
-from ...util.storage import locate
-from ..files import DRAFT, NewerFormat, load_arrays, make_folder, save_arrays
+from ...util.storage import DRAFT, Location, StrPath, is_url, locate
+from ..files import NewerFormat, Unreachable, failing_to, load_arrays, make_folder, save_arrays
 from .snapshot import PAIRS, Progress, Snapshot
 
 FORMAT_VERSION = 1
@@ -22,44 +22,56 @@ MANIFEST = "checkpoint.safetensors"
 _CHECKPOINT = re.compile(r"checkpoint-([0-9]{6,18})")
 _PART = re.compile(r"part-[0-9]{5,}\.safetensors")
 
+#: A request to a server takes long, and a checkpoint has a part for every rank.
+_DELETING_THREADS = 16
+
 _note = logging.getLogger("hydra_torch").warning
 
 
 class CheckpointFolder:
-    """The checkpoints of one problem on one data set, by its `fingerprint`. Every call is collective."""
+    """The checkpoints of one problem on one data set, by its `fingerprint`. Every call is collective.
 
-    def __init__(self, comm: Communicator, path: Path, data: dict[str, Any], problem: dict[str, Any]) -> None:
-        self.comm, self.path, self.data, self.problem = comm, path, data, problem
+    Rank 0 makes, lists and deletes the folders. The others ask only for names that exist, since NFS
+    remembers a name as missing.
+    """
+
+    def __init__(
+        self, comm: Communicator, path: StrPath, data: dict[str, Any], problem: dict[str, Any]
+    ) -> None:
+        self.comm, self.path, self.data, self.problem = comm, locate(path), data, problem
         #: The newest checkpoint that is known to be good.
-        self.good: Path | None = None
+        self.good: Location | None = None
+        numbers = []
         with comm.together():
-            make_folder(path)
-            numbers = self._numbers()
+            if comm.rank == 0:
+                make_folder(self.path)
+                numbers = self._numbers()
         self._found: list[int] = comm.gather_json(numbers)[0]
         self._last = max(self._found, default=0)
 
     def _numbers(self) -> list[int]:
-        try:
+        with failing_to(f"read the folder {self.path}"):
             matches = [_CHECKPOINT.fullmatch(entry.name) for entry in self.path.iterdir()]
-        except OSError as error:
-            raise InputError(f"cannot read the folder {self.path}: {error.strerror}") from error
         return sorted(int(match[1]) for match in matches if match)
 
-    def _place(self, number: int) -> Path:
+    def _place(self, number: int) -> Location:
         return self.path / f"checkpoint-{number:06}"
 
     def newest(self) -> Snapshot | None:
         """The newest checkpoint that is whole, or None if none was ever finished."""
         damage = None
         for place in map(self._place, reversed(self._found)):
-            if not self.comm.max((place / MANIFEST).exists())[0]:
+            with self.comm.together(), failing_to(f"read {place}"):
+                finished = self.comm.rank == 0 and (place / MANIFEST).exists()
+            if not self.comm.max(finished)[0]:
                 _note("%s was not finished, and is skipped", place)
                 continue
             try:
                 with self.comm.together():
                     snapshot, differences = self._read(place)
             except InputError as error:
-                if self.comm.max(isinstance(error, NewerFormat))[0]:
+                server_failed = isinstance(error, Unreachable) and is_url(place)
+                if self.comm.max(isinstance(error, NewerFormat) or server_failed)[0]:
                     raise
                 _note("the checkpoint %s is damaged, so falling back to the one before: %s", place, error)
                 damage = damage or error
@@ -74,7 +86,7 @@ class CheckpointFolder:
             raise InputError(f"no checkpoint in {self.path} is whole: {damage}. Delete them to start afresh")
         return None
 
-    def _read(self, place: Path) -> tuple[Snapshot, str | None]:
+    def _read(self, place: Location) -> tuple[Snapshot, str | None]:
         """Each part is read by one rank."""
         _, facts = load_arrays(place / MANIFEST, "checkpoint", FORMAT_VERSION)
         try:
@@ -112,13 +124,15 @@ class CheckpointFolder:
         facts = {"data": self.data, "problem": self.problem, "progress": asdict(snapshot.progress)}
         try:
             with comm.together():
-                make_folder(place)
+                if comm.rank == 0:
+                    make_folder(place)
+            with comm.together():
                 own = {"token": token, "part": comm.rank}
                 save_arrays(_part(place, comm.rank), "checkpoint part", FORMAT_VERSION, snapshot.arrays, own)
             with comm.together():
                 if comm.rank == 0:
                     save_arrays(place / MANIFEST, "checkpoint", FORMAT_VERSION, {}, facts | {"token": token})
-                    locate(self.path).sync()
+                    self.path.sync()
         except InputError:
             if comm.rank == 0:
                 _delete(place)
@@ -132,11 +146,11 @@ class CheckpointFolder:
         self.good = place
 
 
-def _part(place: Path, index: int) -> Path:
+def _part(place: Location, index: int) -> Location:
     return place / f"part-{index:05}.safetensors"
 
 
-def _read_part(place: Path, index: int, token: str) -> dict[str, Any]:
+def _read_part(place: Location, index: int, token: str) -> dict[str, Any]:
     path = _part(place, index)
     arrays, facts = load_arrays(path, "checkpoint part", FORMAT_VERSION)
     if (facts["token"], facts["part"]) != (token, index):
@@ -153,11 +167,11 @@ def _read_part(place: Path, index: int, token: str) -> dict[str, Any]:
     return arrays
 
 
-def _delete(place: Path) -> None:
+def _delete(place: Location) -> None:
     """The manifest goes first, so that the rest is seen as unfinished. Files that are not ours stay."""
     with suppress(OSError):
-        (place / MANIFEST).unlink(missing_ok=True)
-        for file in place.iterdir():
-            if _PART.fullmatch(file.name) or DRAFT.fullmatch(file.name):
-                file.unlink()
+        (place / MANIFEST).unlink()
+        ours = [file for file in place.iterdir() if _PART.fullmatch(file.name) or DRAFT.fullmatch(file.name)]
+        with ThreadPoolExecutor(_DELETING_THREADS if is_url(place) else 1) as pool:
+            list(pool.map(lambda file: file.unlink(), ours))
         place.rmdir()

@@ -95,9 +95,14 @@ class Local(Location):
             draft.unlink(missing_ok=True)
 
     def make_folder(self) -> None:
-        if self.is_file():
-            raise OSError(errno.EEXIST, "it is a file", self._text)
-        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except FileExistsError:
+            # NFS may still hold that the name is missing. Opening the folder above makes it ask again.
+            with suppress(OSError):
+                os.scandir(self.path.parent).close()
+            if not self.is_dir():
+                raise OSError(errno.EEXIST, "it is a file", self._text) from None
 
     def unlink(self) -> None:
         self.path.unlink(missing_ok=True)
