@@ -16,7 +16,8 @@ from .spelling import NOT_UTF8, bare, is_number, is_undecoded
 _SAMPLE_LINES = 300
 #: In order of preference. A comma comes late, because it is also a decimal mark.
 _SEPARATORS = "\t;|,"
-_QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
+#: No group is possessive: Python before 3.11.5 matches those wrongly (CPython issues 100061 and 106052).
+_QUOTED = rb'"[^"]*+(?:""[^"]*+)*"(?!")'
 
 
 class Dialect:
@@ -25,9 +26,9 @@ class Dialect:
     def __init__(self, separator: str) -> None:
         self.separator = separator
         mark = re.escape(separator).encode()
-        self._closed = re.compile(rb'(?:[^"]++|(?<=[^%s\n])"|%s)*+' % (mark, _QUOTED))
-        self._cell = re.compile(rb"(%s)?+([^%s]*+)(%s?)" % (_QUOTED, mark, mark))
-        self._blank = re.compile(rb'\n(?:[ \t%s]|"")++(?=\r?\n)' % mark)
+        self._closed = re.compile(rb'[^"]*+(?:(?:(?<=[^%s\n])"|%s)[^"]*+){0,256}' % (mark, _QUOTED))
+        self._cell = re.compile(rb"(%s)?([^%s]*+)(%s?)" % (_QUOTED, mark, mark))
+        self._blank = re.compile(rb'\n(?:[ \t%s]|"")+(?=\r?\n)' % mark)
         self._padded_quote = re.compile(rb'(?<=[%s\n]) ++"' % mark)
 
     def _unpadded(self, text: bytes) -> bytes:
@@ -40,7 +41,13 @@ class Dialect:
         return self._blank.sub(b"\n", b"\n" + self._unpadded(text))[1:]
 
     def in_quotes(self, text: bytes) -> bool:
-        return b'"' in text and not self._closed.fullmatch(self._unpadded(text))
+        if b'"' not in text:
+            return False
+        text, at = self._unpadded(text), 0
+        # A few cells at a time, because the matcher remembers each one that it has passed.
+        while (match := self._closed.match(text, at)) and match.end() > at:
+            at = match.end()
+        return at < len(text)
 
     def rows(self, lines: Iterable[bytes]) -> Iterator["Row"]:
         """The rows that are not empty. This is slow, and only for samples and for locating a fault."""

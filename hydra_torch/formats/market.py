@@ -89,7 +89,7 @@ def _entries(source: DataFile, header: _Header) -> Iterator[Entries]:
         if header.shape.entries is None:
             rows, columns = _dense_places(header, np.arange(first, seen))
         else:
-            rows, columns = table["row"] - 1, table["column"] - 1
+            rows, columns = (table[name].astype(np.int64) - 1 for name in ("row", "column"))
         yield rows, columns, values
         if header.mirror:
             off = rows != columns
@@ -142,14 +142,16 @@ def _table(header: _Header, text: bytes) -> Array:
     limits = (
         {} if header.shape.entries is None else {"row": header.shape.rows, "column": header.shape.columns}
     )
-    fields: list[tuple[str, Any]] = [(name, np.int64) for name in limits]
-    fields += [("value", np.float64)] * (not header.pattern)
+    # Indices are parsed as floats, because NumPy before 2.3 takes 1.5 for the integer 1.
+    fields = [(name, np.float64) for name in [*limits, *["value"] * (not header.pattern)]]
     if not _DATA_LINE.search(text):
         return np.empty(0, fields)
     table = np.loadtxt(
         io.BytesIO(text.translate(_SPELLING)), fields, comments="%", ndmin=1, encoding="latin-1"
     )
-    outside = any(((table[name] < 1) | (table[name] > limit)).any() for name, limit in limits.items())
+    outside = any(
+        (np.rint(table[name]).clip(1, top) != table[name]).any() or not top for name, top in limits.items()
+    )
     if outside or not (header.pattern or np.isfinite(table["value"]).all()):
         raise ValueError("an entry is out of range")
     return table

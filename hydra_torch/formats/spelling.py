@@ -9,7 +9,7 @@ from .files import shown
 from .limits import MAX_LABEL_CHARACTERS
 
 _MISSING = re.compile(r"|n/?a|[-+]?nan|null|<na>|#n/a|#[a-z/0]+[!?]|[?.]", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+−]?(?=[.,]?[0-9])([0-9.,]|[ '\u00a0\u202f][0-9]{3})++([eE][-+−]?[0-9]++)?")
+_NUMBER = re.compile(r"[-+−]?(?=[.,]?[0-9])[0-9.,]*+([ '\u00a0\u202f][0-9]{3}[0-9.,]*+)*([eE][-+−]?[0-9]++)?")
 _AMOUNT = re.compile(r"[-+−($€£¥\s]*+\d[\d.,\s]*+[-)%$€£¥]*+")
 _GROUPED = re.compile(r"[ '\u00a0\u202f]|\.[0-9]{3},|,[0-9]{3}\.")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
