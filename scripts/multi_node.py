@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import signal
 import subprocess
@@ -9,37 +10,69 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
+import s3_server
 from forked_ranks import train_here
 from namespaces import Host, cluster, descendants, is_running, why_unavailable
 from synthetic import write_libsvm
+from watched_checkpoints import WatchedCheckpoints
 
 TOL = 1e-9
-#: Each needs thousands of rounds here, which leaves time to break something.
+#: Each needs a dozen steps and many hundreds of rounds, which leaves time to break something. `Hydra` splits by columns.
 FLAGS = {
-    "rows": ("--l1=0.003", "--intercept", "--split=rows", f"--tol={TOL}", "--quiet"),
+    "rows": ("--l1=0.0001", "--intercept", "--split=rows", f"--tol={TOL}", "--quiet"),
     "columns": ("--l1=1", "--l2=5", "--intercept", "--tau=2", f"--tol={TOL}", "--quiet"),
 }
 #: torchrun's defaults wait 30 s for late nodes, and 15 s before they call one dead.
-RENDEZVOUS = "last_call_timeout=3,keep_alive_interval=1,keep_alive_max_attempt=5,read_timeout=20"
+RENDEZVOUS = "last_call_timeout=2,keep_alive_interval=1,keep_alive_max_attempt=5,read_timeout=20"
 #: What a job may take beyond --timeout to end.
 GRACE = 5
 
 
-@dataclass
 class Job:
-    folder: Path
-    hosts: list[Host]
-    agents: list[subprocess.Popen]
+    """An elastic job of `nodes`, as torchrun spells them. The rendezvous is on `leader`."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        hosts: list[Host],
+        leader: Host,
+        nodes: str,
+        arguments: list,
+        storage: Host | None,
+    ) -> None:
+        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.hosts, self.leader, self.nodes, self.agents = hosts, leader, nodes, list[subprocess.Popen]()
+        self.checkpoints = WatchedCheckpoints(str(self.folder / "checkpoints"))
+        self.environment = {"LOGLEVEL": "INFO"}  # so that the agents say when they see a new node
+        if storage is not None:
+            serving = s3_server.s3_server(
+                storage.address, lambda command, **more: storage.start(*command, **more)
+            )
+            server = stack.enter_context(serving)
+            self.checkpoints = WatchedCheckpoints(f"s3://{s3_server.BUCKET}/checkpoints", server.listdir)
+            self.environment |= server.environment
+        self.arguments = [*arguments, f"--checkpoint={self.checkpoints.place}", "--checkpoint-seconds=0"]
+        self.arguments += ["--threads=1", f"--report={self.folder / 'report.json'}"]
+        for host in hosts:
+            stack.callback(host.kill)
+
+    def start_nodes(self, count: int) -> None:
+        """Those of the first `count` that have not started yet."""
+        for node in range(len(self.agents), count):
+            with (self.folder / f"node{node}.log").open("w") as log:
+                options = {"rendezvous": RENDEZVOUS, "env": self.environment, "stdout": log, "stderr": log}
+                self.agents.append(
+                    self.hosts[node].torchrun(self.leader, self.nodes, *self.arguments, **options)
+                )
 
     def log(self, node: int) -> str:
         return (self.folder / f"node{node}.log").read_text()
 
     def require(self, holds: object, what: str) -> None:
         if not holds:
-            logs = "".join(f"\n--- node {node}\n{self.log(node)[-3000:]}" for node in range(len(self.hosts)))
+            logs = "".join(f"\n--- node {node}\n{self.log(node)[-3000:]}" for node in range(len(self.agents)))
             raise SystemExit(f"expected {what}{logs}")
 
     def wait_until(self, holds, what: str, seconds: float = 120) -> None:
@@ -50,29 +83,22 @@ class Job:
 
     def wait_for_checkpoint_of_all(self) -> None:
         """Late nodes make an elastic job start again, so wait until all take part."""
-        last = f"part-{len(self.hosts) - 1:05}.safetensors"
-
-        def saved() -> bool:
-            places = [file.parent for file in self.folder.glob("c/*/checkpoint.safetensors")]
-            return any((place / last).exists() and int(place.name[-6:]) > 1 for place in places)
-
-        self.wait_until(saved, "a checkpoint of all nodes, past the one of round 0")
+        self.wait_until(
+            lambda: self.checkpoints.has_one_of(len(self.agents)) or self.agents[0].poll() is not None,
+            "a checkpoint of all nodes",
+        )
+        self.require(self.agents[0].poll() is None, "a job that is still running")
 
     def worker(self, node: int) -> int:
         return descendants(self.agents[node].pid)[0]
 
-    def finish(self, nodes: int, optimum: float, resumed: bool) -> str:
-        agents = self.agents[:nodes]
+    def finish(self, nodes: range, optimum: float, resumed: bool = True) -> str:
+        agents = [self.agents[node] for node in nodes]
         self.wait_until(lambda: all(agent.poll() is not None for agent in agents), "the job to end")
         self.require(not any(agent.returncode for agent in agents), "every node to succeed")
         report = json.loads((self.folder / "report.json").read_text())
-        error, first = abs(report["objective"] / optimum - 1), report["resumed_from_round"]
-        self.require(report["converged"] and error <= TOL, f"the one-rank optimum, not an error of {error}")
-        self.require(report["ranks"] == nodes, f"{nodes} ranks at the end, not {report['ranks']}")
-        self.require(0 < first < report["rounds"] if resumed else first == 0, f"no start from round {first}")
-        return (
-            f"rounds {first} to {report['rounds']} on {nodes} nodes, {error:.0e} from the one-rank objective"
-        )
+        self.require(not (fault := fault_in(report, optimum, len(nodes), resumed)), fault)
+        return summary(report, optimum)
 
     def fail(self, nodes: range, timeout: float) -> str:
         """The ranks of these nodes must say why they end, in time, and their agents must end too."""
@@ -88,65 +114,106 @@ class Job:
         )
 
 
+def fault_in(report: dict, optimum: float, ranks: int, resumed: bool) -> str:
+    """What was expected of a job and is not in its report, if anything."""
+    error, first = abs(report["objective"] / optimum - 1), report["resumed_from_round"]
+    if not (report["converged"] and error <= TOL):
+        return f"the one-rank optimum, not an error of {error}"
+    if report["ranks"] != ranks:
+        return f"{ranks} ranks at the end, not {report['ranks']}"
+    return "" if (0 < first < report["rounds"] if resumed else first == 0) else f"no start from round {first}"
+
+
+def summary(report: dict, optimum: float) -> str:
+    return (
+        f"rounds {report['resumed_from_round']} to {report['rounds']} on {report['ranks']} nodes, split by "
+        f"{report['split']}, {abs(report['objective'] / optimum - 1):.0e} from the one-rank objective"
+    )
+
+
+def problem_in(folder: Path, split: str) -> tuple[list, float]:
+    """The arguments of train, and the objective that one rank reaches."""
+    problem = [write_libsvm(folder / "data.svm", 400, 1000, 20), *FLAGS[split]]
+    return problem, train_here(folder / "one-rank.json", *problem)["objective"]
+
+
 @contextmanager
-def started(problem: list, count: int, nodes: str, restarts: int, timeout: float) -> Iterator[Job]:
-    with tempfile.TemporaryDirectory() as name, ExitStack() as logs, cluster(count) as hosts:
-        folder = Path(name)
-        arguments = [f"--max-restarts={restarts}", "-m", "hydra_torch.train", *problem, "--threads=1"]
-        arguments += [f"--checkpoint={folder / 'c'}", "--checkpoint-seconds=0", f"--timeout={timeout}"]
-        arguments += [f"--report={folder / 'report.json'}"]
-        agents = []
-        for node, host in enumerate(hosts):
-            log = logs.enter_context((folder / f"node{node}.log").open("w"))
-            agents.append(
-                host.torchrun(hosts[0], nodes, *arguments, rendezvous=RENDEZVOUS, stdout=log, stderr=log)
-            )
-        yield Job(folder, hosts, agents)
+def prepared(scenario: str, problem: list, args: argparse.Namespace) -> Iterator[Job]:
+    count, elastic = args.nodes, "node" in scenario
+    arguments = [f"--max-restarts={3 * (elastic or scenario == 'rank-killed')}", "-m", "hydra_torch.train"]
+    arguments += [*problem, f"--timeout={args.timeout}"]
+    with cluster(count + args.s3) as hosts, ExitStack() as stack:
+        # torchrun numbers the nodes by their addresses. No job survives the loss of its rendezvous.
+        leader = hosts[1 if scenario == "first-node-killed" else 0]
+        nodes = f"{count - 1}:{count}" if elastic else str(count)
+        yield Job(stack, hosts[:count], leader, nodes, arguments, hosts[-1] if args.s3 else None)
 
 
-def play(scenario: str, problem: list, count: int, optimum: float, timeout: float) -> str:
-    shrinks, restarts = scenario in ("node-killed", "node-preempted"), scenario == "rank-killed"
-    nodes = f"{count - 1}:{count}" if shrinks else str(count)
-    with started(problem, count, nodes, 3 * (shrinks or restarts), timeout) as job:
-        if scenario == "healthy":
-            return job.finish(count, optimum, resumed=False)
-        job.wait_for_checkpoint_of_all()
-        if scenario == "link-cut":
-            # The agent that is cut off waits in torchrun's store until TCP gives up: by default 15 minutes,
-            # and with this setting of its own namespace 25 s, which is still longer than --timeout.
-            job.hosts[-1].run("sh", "-c", "echo 6 >/proc/sys/net/ipv4/tcp_retries2")
-            job.hosts[-1].cut()
-            return job.fail(range(count), timeout)
-        if scenario == "rank-hangs":
+def play(scenario: str, job: Job, optimum: float, timeout: float) -> str:
+    count = len(job.hosts)
+    job.start_nodes(count - (scenario == "node-joins"))
+    if scenario == "healthy":
+        return job.finish(range(count), optimum, resumed=False)
+    job.wait_for_checkpoint_of_all()
+    match scenario:
+        case "rank-killed":
+            os.kill(job.worker(-1), signal.SIGKILL)
+            return job.finish(range(count), optimum)
+        case "node-killed":
+            job.hosts[-1].kill()
+            return job.finish(range(count - 1), optimum)
+        case "first-node-killed":
+            job.hosts[0].kill()
+            return job.finish(range(1, count), optimum)
+        case "node-preempted":
+            job.agents[-1].terminate()
+            return job.finish(range(count - 1), optimum)
+        case "node-joins":
+            # The job is held still meanwhile, or it might end before the new node has started.
+            os.kill(held := job.worker(0), signal.SIGSTOP)
+            job.start_nodes(count)
+            job.wait_until(lambda: "new nodes" in job.log(0), "the new node to be noticed")
+            os.kill(held, signal.SIGCONT)
+            return job.finish(range(count), optimum)
+        case "rank-hangs":
             os.kill(job.worker(-1), signal.SIGSTOP)
             return job.fail(range(count - 1), timeout)
-        if scenario == "rank-killed":
-            os.kill(job.worker(-1), signal.SIGKILL)
-        elif scenario == "node-killed":
-            job.hosts[-1].kill()
-        else:
-            job.agents[-1].terminate()
-        return job.finish(count - shrinks, optimum, resumed=True)
+    # The agent that is cut off waits in torchrun's store until TCP gives up: by default 15 minutes.
+    # This setting of its own namespace brings that to between one and two times --timeout.
+    retries = math.ceil(math.log2(timeout / 0.2 + 1)) - 1
+    job.hosts[-1].run("sh", "-c", f"echo {retries} >/proc/sys/net/ipv4/tcp_retries2")
+    job.hosts[-1].cut()
+    return job.fail(range(count), timeout)
 
 
-SCENARIOS = ("healthy", "rank-killed", "node-killed", "node-preempted", "rank-hangs", "link-cut")
+SCENARIOS = (
+    "healthy",
+    "rank-killed",
+    "node-killed",
+    "first-node-killed",
+    "node-preempted",
+    "node-joins",
+    "rank-hangs",
+    "link-cut",
+)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, default=4)
-    parser.add_argument("--timeout", type=float, default=15, help="train's --timeout")
-    parser.add_argument("--split", choices=FLAGS, default="columns", help="columns are for the method Hydra")
+    parser.add_argument("--nodes", type=int, default=3)
+    parser.add_argument("--timeout", type=float, default=10, help="train's --timeout")
+    parser.add_argument("--split", nargs="+", choices=FLAGS, default=list(FLAGS))
+    parser.add_argument("--s3", action="store_true", help="keep checkpoints on SeaweedFS, on one more host")
     parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS)
     args = parser.parse_args()
-    if reason := why_unavailable():
+    if reason := why_unavailable() or (args.s3 and s3_server.why_unavailable()):
         raise SystemExit(reason)
-    with tempfile.TemporaryDirectory() as name:
-        data = write_libsvm(Path(name, "data.svm"), 400, 1000, 20)
-        problem = [data, *FLAGS[args.split]]
-        optimum = train_here(Path(name, "report.json"), *problem)["objective"]
-        for scenario in args.only:
-            print(f"{scenario}: {play(scenario, problem, args.nodes, optimum, args.timeout)}", flush=True)
+    for split in args.split:
+        with tempfile.TemporaryDirectory() as name:
+            problem, optimum = problem_in(Path(name), split)
+            for scenario in args.only:
+                with prepared(scenario, problem, args) as job:
+                    print(f"{scenario}: {play(scenario, job, optimum, args.timeout)}", flush=True)
 
 
 if __name__ == "__main__":

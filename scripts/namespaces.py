@@ -21,6 +21,8 @@ INTERFACE = "eth0"
 RENDEZVOUS_PORT = 29400
 
 _ENVIRONMENT = {"PATH": f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin", "GLOO_SOCKET_IFNAME": INTERFACE}
+#: What the manual's launch line sets, so that a job survives a change of its nodes.
+LAUNCH_ENVIRONMENT = {"TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1"}
 
 
 def descendants(pid: int) -> list[int]:
@@ -50,10 +52,16 @@ def kill_tree(process: subprocess.Popen) -> None:
 
 
 class Namespace:
-    """A network namespace, held open by a process that waits for its input to end."""
+    """A network namespace, held open by a process that waits for its input to end.
 
-    def __init__(self, stack: ExitStack, inside: "Namespace | None" = None) -> None:
-        make = [*inside.enter, "unshare"] if inside else ["unshare", "--user", "--map-root-user"]
+    With `as_root`, which only root can ask for, it keeps the machine's users, and has a host name and
+    mounts of its own.
+    """
+
+    def __init__(self, stack: ExitStack, inside: "Namespace | None" = None, as_root: bool = False) -> None:
+        self.as_root = inside.as_root if inside else as_root
+        own = ["--uts", "--mount"] if self.as_root else [] if inside else ["--user", "--map-root-user"]
+        make = [*(inside.enter if inside else []), "unshare", *own]
         holder = stack.enter_context(
             subprocess.Popen(
                 [*make, "--net", "sh", "-c", "echo ready; exec cat"],
@@ -66,7 +74,8 @@ class Namespace:
         if (answer := holder.stdout.readline().strip()) != "ready":
             raise OSError(f"cannot make a network namespace: {answer}")
         self.pid = holder.pid
-        self.enter = ["nsenter", f"--target={self.pid}", "--user", "--net", "--preserve-credentials"]
+        joined = ["--uts", "--mount"] if self.as_root else ["--user", "--preserve-credentials"]
+        self.enter = ["nsenter", f"--target={self.pid}", "--net", *joined]
         self._started: list[subprocess.Popen] = []
         stack.callback(self.kill)
 
@@ -131,7 +140,13 @@ class Host(Namespace):
                     raise OSError(f"{command[0]} failed: install Debian's vde-switch and vde-wirefilter")
 
     def torchrun(
-        self, leader: "Host", nodes: str, *arguments: object, rendezvous: str = "", **options
+        self,
+        leader: "Host",
+        nodes: str,
+        *arguments: object,
+        rendezvous: str = "",
+        env: dict[str, str] | None = None,
+        **options,
     ) -> subprocess.Popen:
         """Start this host's agent, with one rank. `rendezvous` adds settings to --rdzv-conf."""
         return self.start(
@@ -140,23 +155,24 @@ class Host(Namespace):
             f"--rdzv-conf=is_host={int(self is leader)}{',' * bool(rendezvous)}{rendezvous}",
             f"--local-addr={self.address}",
             *arguments,
+            env=LAUNCH_ENVIRONMENT | (env or {}),
             **options,
         )
 
 
 @contextmanager
-def cluster(count: int) -> Iterator[list[Host]]:
+def cluster(count: int, as_root: bool = False) -> Iterator[list[Host]]:
     """`count` hosts that reach each other. On leaving, all that was started on them is killed."""
     with ExitStack() as stack:
-        switch = Namespace(stack)
+        switch = Namespace(stack, as_root=as_root)
         switch.run("ip", "link", "add", "bridge0", "up", "type", "bridge")
         yield [Host(stack, switch, number) for number in range(count)]
 
 
-def why_unavailable() -> str | None:
+def why_unavailable(as_root: bool = False) -> str | None:
     """The reason that this machine cannot make such hosts, if there is one."""
     try:
-        with cluster(1):
+        with cluster(1, as_root):
             return None
     except OSError as error:
         return str(error)

@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -138,14 +139,21 @@ class _Job:
 
     def say_once(self, message: str) -> None:
         """The first rank to get here speaks. The others wait, since torchrun ends all when one exits."""
+        store, shown = self._store, False
         with suppress(RuntimeError):
-            if self._store is not None and self._store.add("errors", 1) > 1:
-                self._store.wait(["error shown"], timedelta(seconds=5))
-                return
-        print(redacted(message), file=sys.stderr, flush=True)
-        with suppress(RuntimeError):
-            if self._store is not None:
-                self._store.set("error shown", "")
+            if store is not None and store.add("errors", 1) > 1:
+                store.wait(["error shown"], timedelta(seconds=5))
+                shown = True
+        if not shown:
+            print(redacted(message), file=sys.stderr, flush=True)
+        if store is not None:
+            with suppress(RuntimeError):
+                store.set("error shown", "")
+                store.add("errors over", 1)
+                # The store may live in rank 0, and a rank that finds it gone would speak again.
+                deadline = time.monotonic() + 2 * (dist.get_rank() == 0)
+                while time.monotonic() < deadline and store.add("errors over", 0) < dist.get_world_size():
+                    time.sleep(0.01)
 
     def abandon(self, status: int) -> None:
         """End this process at once. Closing a group in good order can wait for ever on a lost peer."""
