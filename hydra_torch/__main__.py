@@ -7,9 +7,10 @@ from .version import __version__
 
 COMMANDS = {
     "train": "fit a model to a data file",
-    "shard": "convert a data file to column shards, which load with no parsing",
+    "shard": "convert a data file to shards, which load with no parsing",
     "predict": "apply a model to a data file",
-    "analyze": "tell how a data file suits Hydra on a planned number of ranks",
+    "inspect": "list a model's coefficients by name",
+    "analyze": "tell how a data file suits a planned number of ranks",
 }
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..fit.deviations import described
 from ..fit.fitting import Fit
 from ..methods.base import Method
 from ..problem.losses import Loss
@@ -101,7 +102,7 @@ def solve(
         seed=seed,
         split=split,
     )
-    return fit.run(callback, progress)
+    return described(fit, fit.run(callback, progress))
 
 
 def require_solve_arguments(caller: str, given: Collection[str], but: Collection[str]) -> None:

@@ -29,6 +29,8 @@ _LOCAL = (
     "data",
     "model",
     "target",
+    "test",
+    "test_target",
     "out",
     "report",
     "plot",

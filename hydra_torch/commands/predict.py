@@ -1,72 +1,44 @@
 """The predict command."""
 
 import argparse
-import math
+import logging
+import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import numpy as np
 
 from ..comm import Communicator
 from ..errors import InputError
-from ..formats import add_read_flags, read_chunks, read_options
-from ..inputs.shard import Examples, RowShard
+from ..formats import add_read_flags
 from ..results.model import Model, load
-from ..results.scoring import scores_by_rows, scores_of_rows
-from ..store.files import replacing
+from ..store.files import failing_to, replacing
 from ..util.arrays import Array, spans
+from ..util.storage import locate
 from ..util.text import value_text
-from . import job, loading
+from . import applying, job
 
 #: A rank hands its lines to rank 0 in pieces of this many bytes.
 _PIECE = 1 << 22
+#: Where a spreadsheet would take a label, or its part after a separator, for a formula that does something.
+#: Labels such as "+" and "-1" are common, and stay as they are.
+_FORMULA = re.compile(r'(^|[,;])(?=[ "]*(?:=.|[-+@].*[(|!]))', re.MULTILINE)
 
 
-def _lines(values: Array) -> str:
-    """A line for each row, with tabs between the scores of several classes."""
-    if values.ndim == 1:
-        return "".join(f"{value_text(value)}\n" for value in values.tolist())
-    return "".join("\t".join(map(value_text, row)) + "\n" for row in values.tolist())
+def _lines(values: Array, for_spreadsheet: bool) -> str:
+    """A line for each row, with tabs between the numbers of several classes or outputs."""
+    if values.ndim == 2:
+        return "".join("\t".join(map(value_text, row)) + "\n" for row in values.tolist())
+    text = "".join(f"{value_text(value)}\n" for value in values.tolist())
+    return _FORMULA.sub(r"\1'", text) if for_spreadsheet and values.dtype.kind == "U" else text
 
 
-def _known(classes: Array, y: Array) -> int:
-    """How many targets are among a classifier's labels."""
-    labels, counts = np.unique(y, return_counts=True)
-    names = set(map(value_text, classes.tolist()))
-    return int(counts[[value_text(label) in names for label in labels.tolist()]].sum())
-
-
-def _score(model: Model, predictions: Array, y: Array) -> float:
-    """The right labels, or the sum of squared errors."""
-    if model.classes is None:
-        return math.nan if y.dtype.kind == "U" else float(np.sum((predictions - y) ** 2))
-    if (y.dtype.kind == "U") != (predictions.dtype.kind == "U"):
-        return sum(
-            value_text(a) == value_text(b) for a, b in zip(predictions.tolist(), y.tolist(), strict=True)
-        )
-    return int(np.sum(predictions == y))
-
-
-def _batches(
-    args: argparse.Namespace, comm: Communicator, model: Model
-) -> Iterator[tuple[Array, Array | None]]:
-    """Scores and targets. One process streams a file. Else there is one batch, with a rank's rows."""
-    if comm.size == 1 and not loading.names_shards(args, comm):
-        for chunk in read_chunks(args.data, read_options(args), like=model):
-            yield model.decision_function(chunk.matrix), chunk.y
-        return
-    A, y = loading.load(args, comm, like=model)
-    if isinstance(A, RowShard):
-        yield scores_of_rows(comm, model, A), y
-    elif isinstance(A, Examples):
-        with comm.together():
-            scores = model.decision_function(A.release()) if A.matrix.shape[0] else np.zeros(0)
-        yield scores, y
-    else:
-        yield scores_by_rows(comm, model, A, y)
+def _shown(args: argparse.Namespace, model: Model, scores: Array) -> Array:
+    if args.probabilities:
+        return np.asarray(np.exp(model._link.log_probabilities(scores)))
+    return scores if args.scores else model._predictions(scores)
 
 
 @contextmanager
@@ -102,36 +74,41 @@ def _output(comm: Communicator, path: str | None) -> Iterator[Callable[[str], No
 def predict(args: argparse.Namespace, comm: Communicator) -> None:
     with comm.together():
         if comm.rank == 0:
-            job.check_outputs([args.out], [args.model, args.data, args.target])
+            job.check_outputs([args.out, args.report], [args.model, args.data, args.target])
         model = load(args.model)
-        checksum = zlib.crc32(Path(args.model).read_bytes()) if comm.size > 1 else None
+        with failing_to(f"read the model {args.model}"):
+            checksum = zlib.crc32(locate(args.model).read()) if comm.size > 1 else None
+        if args.probabilities:
+            model._link.require_probabilities()
     comm.require_same({"the checksum of the model file": checksum})
-    scored, score, known = 0.0, 0.0, 0.0
+    if args.probabilities and model.classes is not None:
+        labels = ", ".join(map(value_text, model.classes.tolist()))
+        logging.getLogger("hydra_torch").warning("the columns are the probabilities of %s", labels)
+    is_csv = comm.gather_json(args.out is not None and locate(args.out).name.lower().endswith(".csv"))[0]
+    tally = model._tally()
     with _output(comm, args.out) as write:
-        for scores, y in _batches(args, comm, model):
-            predictions = model._predictions(scores)
-            shown = scores if args.scores else predictions
-            write("".join(_lines(shown[span]) for span in spans(len(shown))))
-            if y is not None and len(y):
-                scored, score = scored + len(y), score + _score(model, predictions, y)
-                known += len(y) if model.classes is None else _known(model.classes, y)
-    scored, score, known = comm.sum(scored, score, known)
-    if scored and comm.rank == 0:
-        if known < scored:
-            print(f"note: {scored - known:.0f} targets are none of the model's labels", file=sys.stderr)
-        if model.classes is not None:
-            print(f"accuracy {score / scored:.4%} ({score:.0f} of {scored:.0f})", file=sys.stderr)
-        else:
-            print(f"mean squared error {score / scored:.6g} on {scored:.0f} rows", file=sys.stderr)
+        for batch in applying.batches(args, comm, model):
+            shown = _shown(args, model, batch.scores)
+            write("".join(_lines(shown[span], is_csv) for span in spans(len(shown))))
+            applying.count(comm, model, tally, batch)
+    scores = tally.totals(comm)
+    with comm.together():
+        if comm.rank == 0 and tally.rows:
+            print(*applying.score_lines(tally, scores), sep="\n", file=sys.stderr)
+        if comm.rank == 0 and args.report is not None:
+            applying.write_report(args.report, applying.score_report(tally, scores))
 
 
 def predict_parser() -> argparse.ArgumentParser:
-    parser = job.new_parser("predict", "Write one prediction a line, and print the accuracy or error.")
+    parser = job.new_parser("predict", "Write one prediction a line, and score them if there are targets.")
     parser.add_argument("model", help="a model file from train")
     parser.add_argument("data", help="a data file, a folder or glob of part files, or a shard folder")
     parser.add_argument("--out", metavar="FILE", help="write the predictions here (default: standard output)")
-    parser.add_argument("--scores", action="store_true", help="write A x + intercept in place of labels")
-    add_read_flags(parser)
+    parser.add_argument("--report", metavar="FILE", help="write the scores here, as JSON")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--scores", action="store_true", help="write A x + intercept + offset in place of predictions")
+    add("--probabilities", action="store_true", help="write a column for each class, in ascending order")
+    add_read_flags(parser, fitting=False)
     return parser
 
 

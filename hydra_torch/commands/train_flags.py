@@ -11,8 +11,11 @@ from ..methods.hydra.algorithm import Hydra
 from ..methods.hydra.step_sizes import BETA_RULES
 from ..placement.choosing import SPLITS
 from ..placement.partition import DEFAULT_PARTITION, PARTITIONS
-from ..problem.losses import LOSSES
+from ..problem.losses import FAMILIES, LOSSES, Loss, named_loss
 from ..protocols import PROTOCOLS
+from ..results.metrics import METRICS
+from ..store.files import failing_to
+from ..util.storage import locate
 from .job import new_parser
 from .train_checkpoints import add_checkpoint_flags
 from .train_generated import add_size_flags
@@ -36,7 +39,11 @@ def train_parser() -> argparse.ArgumentParser:
     )
 
     problem = parser.add_argument_group("problem")
-    problem.add_argument("--loss", choices=LOSSES, default="square", help="default: square")
+    problem.add_argument("--loss", choices=[*LOSSES, *FAMILIES], default="square", help="default: square")
+    problem.add_argument("--power", type=float, metavar="P", help="of --loss tweedie, between 1 and 2")
+    problem.add_argument(
+        "--delta", type=float, metavar="D", help="the error at which --loss huber turns linear"
+    )
     strength = problem.add_mutually_exclusive_group()
     strength.add_argument("--l1", type=float, help="the L1 weight")
     strength.add_argument(
@@ -49,10 +56,21 @@ def train_parser() -> argparse.ArgumentParser:
         metavar="K",
         help="choose --l1 by K-fold cross-validation; or --l2, if --l1 is given",
     )
+    problem.add_argument("--cv-metric", choices=METRICS, help="what --cv chooses by (default: the loss)")
+    problem.add_argument(
+        "--max-nonzeros", type=int, metavar="N", help="choose --l1 so that the model has at most this many"
+    )
+    problem.add_argument("--class-weight", choices=("balanced",), help="give every class the same weight")
     problem.add_argument("--intercept", action="store_true", help="fit an unpenalised intercept")
     problem.add_argument(
         "--standardize", action="store_true", help="penalise as if columns had unit variance"
     )
+
+    testing = parser.add_argument_group("testing")
+    add = testing.add_mutually_exclusive_group().add_argument
+    add("--holdout", type=float, metavar="FRACTION", help="leave these rows out, and score the model on them")
+    add("--test", metavar="FILE", help="score the model on this data")
+    testing.add_argument("--test-target", metavar="FILE", help="the targets of --test, if it holds none")
     add_read_flags(parser)
     add_size_flags(parser)
 
@@ -92,6 +110,30 @@ def train_parser() -> argparse.ArgumentParser:
     output.add_argument("--quiet", action="store_true", help="show no progress")
     add_checkpoint_flags(parser)
     return parser
+
+
+def chosen_loss(args: argparse.Namespace) -> Loss:
+    parameter = None
+    for loss, (_, name) in FAMILIES.items():
+        if args.loss == loss and (parameter := getattr(args, name)) is None:
+            raise InputError(f"--loss {loss} needs --{name}")
+        if args.loss != loss and getattr(args, name) is not None:
+            raise InputError(f"--{name} belongs to --loss {loss}, not to --loss {args.loss}")
+    return named_loss(args.loss, parameter)
+
+
+def check_flags(args: argparse.Namespace) -> None:
+    """Those about the rows, before a long run."""
+    if args.class_weight is not None and not chosen_loss(args).classifies:
+        raise InputError(f"--class-weight is for classes, and --loss {args.loss} is a regression")
+    if args.holdout is not None and not 0 < args.holdout < 1:
+        raise InputError(f"--holdout must be a fraction between 0 and 1, such as 0.2, not {args.holdout:g}")
+    if args.test is None and args.test_target is not None:
+        raise InputError("--test-target needs --test FILE")
+    for name in filter(None, (args.test, args.test_target)):
+        with failing_to(f"read {name}"):
+            if not ((place := locate(name)).exists() or (place.is_pattern and place.matches())):
+                raise InputError(f"cannot read {name}: there is no such file")
 
 
 def chosen_method(args: argparse.Namespace) -> Method:

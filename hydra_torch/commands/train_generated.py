@@ -24,7 +24,7 @@ _FIXED = {
     "l2": 0.0,
     "intercept": False,
     "standardize": False,
-    "target": None,
+    **dict.fromkeys(("target", "weights", "offset", "exposure", "holdout", "test", "max_nonzeros")),
 }
 
 

@@ -1,15 +1,19 @@
 """What the train command writes: the model, the report and a summary."""
 
 import argparse
-import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from torch import Tensor
+
 from ..comm import Communicator
+from ..errors import InputError
 from ..results.result import Result
-from ..store.files import replacing
+from ..selection.scores import HeldOut
+from .applying import score_lines, score_report, write_report
 from .train_penalty import describe_choice
+from .train_test import tested
 
 _REPORTED = (
     *("objective", "gap", "converged", "stop_reason", "rounds", "epochs", "seconds", "nonzeros"),
@@ -18,23 +22,33 @@ _REPORTED = (
 
 
 def write_outputs(
-    args: argparse.Namespace, comm: Communicator, result: Result, more: Mapping[str, Any]
+    args: argparse.Namespace,
+    comm: Communicator,
+    result: Result,
+    more: Mapping[str, Any],
+    held: HeldOut | None,
 ) -> None:
-    """Collective. `more` goes into the report."""
-    # The summary names a table's largest coefficients, so it needs the whole model too.
-    model = result.model if comm.max(args.out is not None or result._names is not None)[0] else None
+    """Collective. `more` goes into the report. A test file that cannot be read costs nothing else."""
     with comm.together():
-        if comm.rank != 0:
-            return
-        if model is not None and args.out is not None:
-            model.save(args.out)
-        if args.report is not None:
-            report = {name: getattr(result, name) for name in _REPORTED} | result.details
-            report |= {**more, "history": [asdict(record) for record in result.history]}
-            with replacing(args.report) as draft:
-                draft.write_text(json.dumps(report, indent=1) + "\n")
-    print(result.summary())
-    if "cv" in more:
-        print(describe_choice(more))
+        if comm.rank == 0 and args.out is not None:
+            result.model.save(args.out)
+    lines, failure = [result.summary(), *describe_choice(args, more)], None
     if "excess" in more:
-        print(f"L - L*     {more['excess']:.3g}, down from {more['initial_excess']:.3g}")
+        lines.append(f"L - L*     {more['excess']:.3g}, down from {more['initial_excess']:.3g}")
+    if held is not None or args.test is not None:
+        try:
+            scores = tested(args, comm, result.model, held)
+            more = {**more, "test": score_report(*scores)}
+            lines += [f"{'' if n else 'test':10} {line}" for n, line in enumerate(score_lines(*scores))]
+        except InputError as error:
+            failure = InputError(f"the model was fitted, but could not be tested: {error}")
+    with comm.together():
+        if comm.rank == 0 and args.report is not None:
+            report = {name: getattr(result, name) for name in _REPORTED} | result.details
+            if isinstance(result.intercept, Tensor):
+                report["intercept"] = result.intercept.tolist()
+            write_report(args.report, {**report, **more, "history": list(map(asdict, result.history))})
+    if comm.rank == 0:
+        print(*lines, sep="\n", flush=True)
+    if failure is not None:
+        raise failure

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..errors import ConvergenceWarning
 from ..placement.base import Placement
 from ..problem.base import Coefficients, Problem
-from ..problem.losses import traits_of
+from ..problem.losses import Traits, traits_of
 from ..results.model import Model
 from ..results.result import Record, Result, SparseVector
 from .driver import Solver
@@ -36,9 +36,10 @@ def passed_coefficients(problem: Problem, own: Coefficients, extent: Extent) -> 
     return SparseVector(positions, values, extent.passed, problem.backend.device)
 
 
-def _gather_model(placement: Placement, own: Coefficients, loss: str, extent: Extent) -> Model:
+def _gather_model(placement: Placement, own: Coefficients, loss: Traits, extent: Extent) -> Model:
     ids, values = map(placement.join_columns, (own.ids, own.values))
-    return Model(ids, values, own.intercept, extent.width, loss, extent.classes, extent.schema)
+    facts = extent.width, loss.name, extent.classes, extent.schema, loss.parameter
+    return Model(ids, values, own.intercept, *facts)
 
 
 def conclude(
@@ -48,7 +49,7 @@ def conclude(
     comm, own = problem.placement.comm, problem.coefficients(state)
     if problem.has_no_minimum(state):
         reason = "separable"
-    gather = partial(_gather_model, problem.placement, own, traits_of(settings.loss).name, extent)
+    gather = partial(_gather_model, problem.placement, own, traits_of(settings.loss), extent)
     details = {
         "method": type(settings.method).__name__,
         "orientation": problem.orientation,
@@ -59,7 +60,7 @@ def conclude(
     }
     return Result(
         _x=passed_coefficients(problem, own, extent),
-        _names=extent.schema.names,
+        _names=extent.schema.column_names,
         intercept=own.intercept,
         objective=certificate.objective,
         gap=certificate.gap,

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -45,22 +46,63 @@ def watching(progress: bool | None, settings: Settings) -> Iterator[Callable[[Re
         yield show
 
 
+class Job:
+    """The progress of many fits, which may end in any order and on any thread."""
+
+    def __init__(self, display: Display) -> None:
+        self._display, self._lock = display, threading.Lock()
+        self._started = self._last = time.perf_counter()
+        self._done = self._total = self._points = 0
+        self._seconds: dict[float, list[float]] = {}
+        self._latest = 0.0
+
+    def plan(self, fits: int, points: int) -> None:
+        """So many fits are still to come, spread evenly over so many strengths."""
+        self._total, self._points = self._done + fits, points
+
+    def skip(self, fits: int) -> None:
+        """These were planned, and have been found in another way."""
+        with self._lock:
+            self._done += fits
+            self._last = time.perf_counter()
+
+    def tick(self, strength: float, result: Result) -> None:
+        """A fit has ended."""
+        with self._lock:
+            now = time.perf_counter()
+            self._done, self._latest, self._last = self._done + 1, now - self._last, now
+            self._seconds.setdefault(strength, []).append(self._latest)
+            self._show(self._done, f"strength {strength:.4g}  nonzeros {result.nonzeros}")
+
+    def observe(self, record: Record) -> None:
+        """A callback for a fit that may be long."""
+        with self._lock:
+            self._show(self._done + 1, f"round {record.round}  nonzeros {record.nonzeros}")
+
+    def _show(self, number: int, text: str) -> None:
+        total = max(self._total, number)
+        left = f", about {_duration(self._left())} left" if 0 < self._done < total else ""
+        spent = _duration(time.perf_counter() - self._started)
+        self._display(self._done / total, f"fit {number} of {total}  {text}  {spent}{left}")
+
+    def _left(self) -> float:
+        """Weaker penalties take longer, so a strength not yet met counts as the latest, not as the mean."""
+        means = [sum(seconds) / len(seconds) for seconds in self._seconds.values()]
+        unmet = max(0, self._points - len(means))
+        return (self._total - self._done) * (sum(means) + unmet * self._latest) / max(1, len(means) + unmet)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
 @contextmanager
-def counting(progress: bool | None, total: int) -> Iterator[Callable[[float, Result], None]]:
-    """Follow `total` runs. Call the function with each one's strength and result."""
-    started, done = time.perf_counter(), 0
+def counting(progress: bool | None) -> Iterator[Job]:
+    """One bar for a job of many fits."""
     with _display(progress) as display:
-
-        def tick(strength: float, result: Result) -> None:
-            nonlocal done
-            done += 1
-            display(
-                done / total,
-                f"fit {done} of {total}  strength {strength:.4g}  nonzeros {result.nonzeros}  "
-                f"{time.perf_counter() - started:.1f} s",
-            )
-
-        yield tick
+        yield Job(display)
 
 
 def _display(progress: bool | None) -> AbstractContextManager[Display]:

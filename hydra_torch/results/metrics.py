@@ -4,15 +4,16 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import log_expit, log_softmax, xlogy
+from scipy.special import log_expit, log_softmax
 
 from ..comm import Communicator
 from ..errors import InputError
-from ..util.arrays import Array
+from ..problem.losses import LOSSES, named_loss, traits_of
+from ..util.arrays import Array, to_tensor
+from ..util.text import inert
 
 METRICS = ("accuracy", "auc", "log_loss", "rmse", "r2", "deviance")
 LARGER_IS_BETTER = frozenset({"accuracy", "auc", "r2"})
-_LOG_LINK = ("poisson", "gamma", "tweedie")
 #: Each rank offers this many of its scores, to divide their range among the ranks.
 _SAMPLES = 64
 
@@ -32,20 +33,32 @@ class Link:
         return self.loss in ("logistic", "softmax")
 
     @property
+    def is_log(self) -> bool:
+        """A user's own loss is known by its name alone, and predicts z."""
+        built_in = self.loss in LOSSES or self.parameter is not None
+        return built_in and traits_of(named_loss(self.loss, self.parameter)).log_link
+
+    @property
     def metrics(self) -> tuple[str, ...]:
         if self.classes:
             return ("accuracy", *["auc"] * (self.classes == 2), *["log_loss"] * self.gives_probabilities)
-        return ("rmse", "r2", *["deviance"] * (self.loss in _LOG_LINK))
+        return ("rmse", "r2", *["deviance"] * self.is_log)
 
     def require_metric(self, name: str, metric: object) -> None:
         if metric not in self.metrics:
             kind = f"the {self.loss} loss" + f" with {self.classes} classes" * (self.classes > 2)
             raise InputError(f"{name} must be one of {', '.join(self.metrics)} for {kind}, not {metric!r}")
 
+    def require_probabilities(self) -> None:
+        if not self.gives_probabilities:
+            raise InputError(
+                f"the {inert(self.loss)} loss gives no probabilities: fit with logistic or softmax"
+            )
+
     def means(self, z: Array) -> Array:
         """A regression's predictions."""
         with np.errstate(over="ignore"):
-            return np.exp(z) if self.loss in _LOG_LINK else z
+            return np.exp(z) if self.is_log else z
 
     def codes(self, z: Array) -> Array:
         """The number of each row's likeliest class."""
@@ -53,22 +66,14 @@ class Link:
 
     def log_probabilities(self, z: Array) -> Array:
         """Classes that were each fitted against the rest have theirs scaled to sum to 1."""
-        if not self.gives_probabilities:
-            raise InputError(f"the {self.loss} loss gives no probabilities: fit with logistic or softmax")
+        self.require_probabilities()
         if z.ndim == 1:
             return np.asarray(log_expit(np.column_stack([-z, z])))
         return np.asarray(log_softmax(z if self.loss == "softmax" else log_expit(z), axis=1)) if len(z) else z
 
     def deviances(self, z: Array, y: Array) -> Array:
-        """NaN where a target is outside the loss's domain."""
-        with np.errstate(all="ignore"):
-            if self.loss == "poisson":
-                return np.asarray(2 * (np.exp(z) - y * z + xlogy(y, y) - y))
-            if self.loss == "gamma":
-                return np.asarray(2 * (z - np.log(y) + y * np.exp(-z) - 1))
-            assert self.parameter is not None
-            one, two = 1 - self.parameter, 2 - self.parameter
-            return np.asarray(2 * (y**two / (one * two) - y * np.exp(one * z) / one + np.exp(two * z) / two))
+        """Twice the loss. It is not finite where a target is outside the loss's domain."""
+        return 2 * named_loss(self.loss, self.parameter).value(to_tensor(z), to_tensor(y)).numpy()
 
 
 @dataclass

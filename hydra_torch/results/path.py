@@ -1,7 +1,7 @@
 """What a path returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
@@ -9,8 +9,11 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..util.arrays import Array
+from ..util.text import inert, value_text
 from . import plots
-from .result import Result
+from .display import html_page, html_table, text_table
+from .metrics import LARGER_IS_BETTER
+from .result import Result, SparseVector
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,37 +22,68 @@ class CrossValidation:
     #: The mean loss on the held-out rows, with a line for each fold and a column for each strength.
     losses: Array
     _fold_weights: Array
+    #: What `scores` holds. Unless one was asked for, it is the loss, in the units that `predict` prints.
+    metric: str = "loss"
+    _scores: Array | None = None
+    #: Of the fits to all rows, where those were made.
+    _nonzeros: Array | None = None
+
+    def _mean(self, by_fold: Array) -> Array:
+        return np.asarray(np.average(by_fold, 0, self._fold_weights))
+
+    def _error(self, by_fold: Array) -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.asarray(np.sqrt(self._mean((by_fold - self._mean(by_fold)) ** 2) / (len(by_fold) - 1)))
 
     @property
     def mean(self) -> Array:
-        return np.asarray(np.average(self.losses, 0, self._fold_weights))
+        """Of `losses`."""
+        return self._mean(self.losses)
 
     @property
     def standard_error(self) -> Array:
-        variance = np.average((self.losses - self.mean) ** 2, 0, self._fold_weights)
-        return np.asarray(np.sqrt(variance / (len(self.losses) - 1)))
+        return self._error(self.losses)
+
+    @property
+    def scores(self) -> Array:
+        """The `metric` that chooses the strength, in the shape of `losses`."""
+        return self.losses if self._scores is None else self._scores
+
+    @property
+    def mean_score(self) -> Array:
+        return self._mean(self.scores)
+
+    @property
+    def score_error(self) -> Array:
+        return self._error(self.scores)
+
+    @property
+    def _badness(self) -> Array:
+        return -self.mean_score if self.metric in LARGER_IS_BETTER else self.mean_score
 
     @property
     def best_index(self) -> int:
-        return int(self.mean.argmin())
+        return int(self._badness.argmin())
 
     @property
     def sparsest_index(self) -> int:
-        """The largest strength whose mean loss is within one standard error of the least."""
-        near = self.mean <= (self.mean + self.standard_error)[self.best_index]
+        """The largest strength whose mean score is within one standard error of the best."""
+        near = self._badness <= (self._badness + self.score_error)[self.best_index]
         return int(np.where(near, self.strengths, -1.0).argmax())
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the held-out loss against the strength, and return the Matplotlib axes."""
-        curve = self.strengths, self.mean, self.standard_error
-        return plots.cross_validation(*curve, len(self.losses), self.best_index, self.sparsest_index, ax)
+        """Draw the held-out score against the strength, and return the Matplotlib axes."""
+        curve = self.mean_score, self.score_error, self.metric, len(self.losses)
+        marks = self.best_index, self.sparsest_index
+        return plots.cross_validation(self.strengths, self._nonzeros, *curve, *marks, ax)
+
+    def _best_score(self) -> str:
+        best = self.best_index
+        return f"held-out {self.metric} {self.mean_score[best]:.6g} ± {self.score_error[best]:.2g}"
 
     def __repr__(self) -> str:
-        best = self.best_index
-        return (
-            f"{len(self.losses)} folds: the held-out loss is least at strength {self.strengths[best]:.6g}, "
-            f"where it is {self.mean[best]:.6g} ± {self.standard_error[best]:.2g}"
-        )
+        strength = self.strengths[self.best_index]
+        return f"{len(self.losses)} folds choose the strength {strength:.6g}: {self._best_score()}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,32 +115,79 @@ class Path(Sequence[Result]):
 
     @property
     def coefficients(self) -> Any:
-        """A SciPy CSR array, with each result's x as a row."""
-        parts = [result._x for result in self]
-        starts = np.cumsum([0, *(len(part.values) for part in parts)])
-        values, positions = (
-            np.concatenate([p.values for p in parts]),
-            np.concatenate([p.positions for p in parts]),
-        )
-        return sp.csr_array((values, positions, starts), (len(self), parts[0].length)).sorted_indices()
+        """A SciPy CSR array, with each result's x as a row. The lines of several outputs lie end to end."""
+        return _stacked([result._x for result in self])
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the coefficients against the strength, and return the Matplotlib axes."""
+    def plot(self, ax: Any = None, *, sizes: bool = False) -> Any:
+        """Draw the coefficients against the strength, name the largest, and return the Matplotlib axes.
+
+        With `sizes`, each is multiplied by its column's standard deviation, so that all share one scale.
+        """
         best = None if self.cv is None else self.cv.best_index
-        return plots.coefficient_path(self.strengths, self.coefficients, self[0]._names, best, ax)
+        drawn, scaled = self.coefficients, self._sizes()
+        if sizes and scaled is None:
+            raise InputError("the columns of this path were not measured: plot it without sizes")
+        scaled = drawn if scaled is None else scaled
+        label = "coefficient" + " × its column's standard deviation" * sizes
+        curves = scaled if sizes else drawn, scaled, self._name, label
+        return plots.coefficient_path(self.strengths, self._nonzeros(), *curves, best, ax)
+
+    def _nonzeros(self) -> Array:
+        return np.array([result.nonzeros for result in self])
+
+    def _sizes(self) -> Any:
+        """As `coefficients`, each times its column's standard deviation. None if those are not known."""
+        parts = []
+        for result in self:
+            model = result._gathered
+            if model is None or model._deviations is None or model.width != result._x.length:
+                return None
+            parts.append(
+                replace(result._x, positions=model._columns, values=model._values * model._deviations)
+            )
+        return _stacked(parts)
+
+    def _name(self, place: int) -> str:
+        """Of a column of `coefficients`."""
+        x, names, model = self[0]._x, self[0]._names, self[0]._gathered
+        line, column = divmod(place, x.length)
+        name = inert(names[column], 28) if names is not None and len(names) == x.length else f"x[{column}]"
+        if x.values.ndim == 1:
+            return name
+        label = line if model is None or model.classes is None else model.classes[line].item()
+        return f"{name} ({inert(value_text(label), 12)})"
+
+    def _headline(self) -> str:
+        short = sum(not result.converged for result in self)
+        return (
+            f"{len(self)} fits of the {self._loss} loss in {sum(result.seconds for result in self):.3g} s: "
+            + (f"{short} not converged" if short else "all converged")
+        )
+
+    def _table(self) -> tuple[list[str], list[list[str]], str]:
+        """Some of the points, and the chosen ones."""
+        cv, header, rows = self.cv, ["index", "strength", "nonzeros", "objective"], []
+        shown = set(np.linspace(0, len(self) - 1, 8).round().astype(int).tolist())
+        marks = {cv.sparsest_index: "within one standard error", cv.best_index: "best"} if cv else {}
+        for i in sorted(shown | set(marks)):
+            row = [str(i), f"{self.strengths[i]:.4g}", str(self[i].nonzeros), f"{self[i].objective:.7g}"]
+            rows.append([*row, f"{cv.mean_score[i]:.6g}", marks.get(i, "")] if cv else row)
+        return ([*header, f"held-out {cv.metric}", ""], rows, ">>>>><") if cv else (header, rows, ">>>>")
 
     def __repr__(self) -> str:
-        short = sum(not result.converged for result in self)
-        lines = [
-            f"{len(self)} fits of the {self._loss} loss in {sum(result.seconds for result in self):.3g} s: "
-            + (f"{short} not converged" if short else "all converged"),
-            f"{'index':>5} {'strength':>11} {'nonzeros':>9} {'objective':>13}"
-            + "  held-out loss" * bool(self.cv),
-        ]
-        shown = set(np.linspace(0, len(self) - 1, 8).round().astype(int).tolist())
-        for i in sorted(shown | {self.cv.best_index} if self.cv else shown):
-            line = f"{i:5} {self.strengths[i]:11.4g} {self[i].nonzeros:9} {self[i].objective:13.7g}"
-            if self.cv:
-                line += f" {self.cv.mean[i]:14.6g}" + "  best" * (i == self.cv.best_index)
-            lines.append(line)
-        return "\n".join(lines)
+        return "\n".join([self._headline(), *text_table(*self._table())])
+
+    def _repr_html_(self) -> str:
+        model = self.best._gathered if self.cv else None
+        largest = "" if model is None else html_page("At the best strength", model._largest_html(10))
+        return html_page(self._headline(), html_table(*self._table()), largest)
+
+
+def _stacked(parts: Sequence[SparseVector]) -> Any:
+    lines, length = len(np.atleast_2d(parts[0].values)), parts[0].length
+    starts = np.cumsum([0, *(part.values.size for part in parts)])
+    values = np.concatenate([part.values.reshape(-1) for part in parts])
+    places = np.concatenate([(length * np.arange(lines)[:, None] + p.positions).reshape(-1) for p in parts])
+    matrix = sp.csr_array((values, places, starts), (len(parts), lines * length)).sorted_indices()
+    matrix.eliminate_zeros()
+    return matrix

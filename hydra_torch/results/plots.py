@@ -1,13 +1,12 @@
 """Plots. Matplotlib is imported when one is drawn."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import import_extra
 from ..util.arrays import Array
-from ..util.text import inert
 
 #: A path names its largest few coefficients, and draws at most so many in all.
 _NAMED, _DRAWN = 7, 300
@@ -41,55 +40,76 @@ def convergence(history: Sequence[Any], ax: Any, against: str, label: str | None
     return ax
 
 
-def _strength_axis(ax: Any, strengths: Any) -> None:
-    """Strong on the left, so that the model grows from left to right."""
+def _strength_axis(ax: Any, strengths: Array, nonzeros: Array | None) -> None:
+    """Strong on the left, so that the model grows from left to right. Its size is read off at the top."""
     if strengths.min() > 0:
         ax.set_xscale("log")
     ax.set_xlabel("penalty strength")
     ax.xaxis.set_inverted(True)
+    if nonzeros is not None:
+        ticks = np.argsort(strengths)[np.unique(np.linspace(0, len(strengths) - 1, 7).round().astype(int))]
+        top = ax.secondary_xaxis("top", xlabel="nonzero coefficients")
+        top.set_xticks(strengths[ticks], [f"{count:,}" for count in nonzeros[ticks]])
+        top.minorticks_off()
+
+
+def _literal(text: str) -> str:
+    """Matplotlib typesets what lies between dollar signs, and hides a label that starts with _."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def coefficient_path(
-    listed: Array, coefficients: Any, names: Sequence[str] | None, best: int | None, ax: Any
+    listed: Array,
+    nonzeros: Array,
+    coefficients: Any,
+    sizes: Any,
+    name: Callable[[int], str],
+    quantity: str,
+    best: int | None,
+    ax: Any,
 ) -> Any:
-    """`coefficients` has a row for each listed strength."""
+    """`coefficients` has a row for each listed strength, and `sizes` ranks them."""
     ax, order = gridded(ax), np.argsort(listed)
-    used, entries = np.unique(coefficients.indices, return_inverse=True)
-    sizes = np.zeros(len(used))
-    np.maximum.at(sizes, entries, np.abs(coefficients.data))
-    chosen = sizes if best is None else np.abs(coefficients[[best]][:, used].toarray()[0])
-    columns = used[np.lexsort((-sizes, -chosen))[:_DRAWN]]
+    used = np.unique(coefficients.indices)
+    sizes = abs(sizes[:, used])
+    peaks = sizes.max(axis=0).toarray().reshape(-1) if len(used) else np.zeros(0)
+    chosen = peaks if best is None else sizes[[best]].toarray()[0]
+    columns = used[np.lexsort((-peaks, -chosen))[:_DRAWN]]
     lines, strengths = coefficients[:, columns].toarray()[order], listed[order]
-    names = names if names is not None and len(names) == coefficients.shape[1] else None
     if len(columns) > _NAMED:
         ax.plot(strengths, lines[:, _NAMED:], color="0.8", linewidth=0.7)
     ax.plot(strengths, 0 * strengths, color="0.4", linewidth=0.7)
     named = ax.plot(strengths, lines[:, :_NAMED]) if len(columns) else []
-    labels = [
-        f"x[{c}]" if names is None else inert(names[c], 24).replace("$", r"\$") for c in columns[:_NAMED]
-    ]
+    labels = [_literal(name(int(column))) for column in columns[:_NAMED]]
     if best is not None:
         named.append(ax.axvline(listed[best], color="black", linestyle="--", linewidth=1))
-        labels.append("least loss")
+        labels.append("best strength")
     if named:
         ax.legend(named, labels, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    ax.set_ylabel("coefficient" + f" ({_DRAWN} of {len(used):,})" * (len(used) > _DRAWN))
-    _strength_axis(ax, strengths)
+    ax.set_ylabel(quantity + f" ({_DRAWN} of {len(used):,})" * (len(used) > _DRAWN))
+    _strength_axis(ax, listed, nonzeros)
     return ax
 
 
 def cross_validation(
-    listed: Array, mean: Array, error: Array, folds: int, best: int, sparsest: int, ax: Any
+    listed: Array,
+    nonzeros: Array | None,
+    mean: Array,
+    error: Array,
+    metric: str,
+    folds: int,
+    best: int,
+    sparsest: int,
+    ax: Any,
 ) -> Any:
     ax, order = gridded(ax), np.argsort(listed)
-    strengths, mean, error = listed[order], mean[order], error[order]
-    (line,) = ax.plot(strengths, mean, label=f"mean of {folds} folds ± standard error")
-    ax.fill_between(strengths, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
-    marks = (best, "--", "least loss"), (sparsest, ":", "within one standard error")
-    for index, style, name in marks:
-        at = listed[index]
-        ax.axvline(at, color="black", linestyle=style, linewidth=1, label=f"{name}: {at:.3g}")
-    ax.set_ylabel("held-out loss for each row")
+    strengths, low, high = listed[order], (mean - error)[order], (mean + error)[order]
+    (line,) = ax.plot(strengths, mean[order], label=f"mean of {folds} folds ± standard error")
+    ax.fill_between(strengths, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    for index, style, name in (best, "--", "best"), (sparsest, ":", "within one standard error"):
+        label = f"{name}: {mean[index]:.4g} at strength {listed[index]:.3g}"
+        ax.axvline(listed[index], color="black", linestyle=style, linewidth=1, label=label)
+    ax.set_ylabel(f"held-out {metric}")
     ax.legend(fontsize="small")
-    _strength_axis(ax, strengths)
+    _strength_axis(ax, listed, nonzeros)
     return ax

@@ -1,5 +1,6 @@
 """Applying a model to shards."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +23,9 @@ def scores_of_rows(comm: Communicator, model: Model, shard: RowShard) -> Array:
 
 
 def scores_by_rows(
-    comm: Communicator, model: Model, shard: Shard, y: Array | None
-) -> tuple[Array, Array | None]:
-    """Collective. A x + intercept and the targets, for consecutive rows. Rank order is row order."""
+    comm: Communicator, model: Model, shard: Shard, vectors: Sequence[Array | None]
+) -> tuple[Array, list[Array | None]]:
+    """Collective. A x + intercept and the rows' `vectors`, for consecutive rows. Rank order is row order."""
     assert shard._rows is not None
     with comm.together():
         places = model._places(shard._schema, shard._width)
@@ -44,8 +45,10 @@ def scores_by_rows(
         for x in np.atleast_2d(model._values)
     ]
     scores = (np.stack(lines, axis=1) if model._values.ndim == 2 else lines[0]) + model._intercept
-    if y is None:
-        return scores, None
-    targets = np.zeros(count, y.dtype)
-    targets[rows] = sent_home(y)
-    return scores, targets
+
+    def in_order(vector: Array) -> Array:
+        ordered = np.zeros(count, vector.dtype)
+        ordered[rows] = sent_home(vector)
+        return ordered
+
+    return scores, [None if vector is None else in_order(vector) for vector in vectors]

@@ -25,9 +25,7 @@ class Folds:
     @classmethod
     def of(cls, fit: Fit, cv: Any) -> "Folds":
         """Collective. `cv` is a count, or a fold number for each global row."""
-        processes = fit.team.processes
-        last = max(data.example_ids.max(initial=-1) for data in fit.datasets)
-        height = int(processes.max(last)[0]) + 1
+        processes, height = fit.team.processes, count_rows(fit)
         with processes.together():
             if not hasattr(cv, "__len__"):
                 require_number("the number of folds", cv, 2, whole=True)
@@ -51,6 +49,10 @@ class Folds:
             raise InputError(f"fold {weights.argmin()} has no row of weight above 0: use fewer folds")
         return cls(count, of_rows, weights)
 
+    def share(self, fold: int) -> float:
+        """The part of all weight that is fitted while this fold is held out."""
+        return float(1 - self.weights[fold] / self.weights.sum())
+
     def holds(self, fold: int, rows: Array) -> Array:
         return np.asarray(self.of_rows(rows) == fold)
 
@@ -63,7 +65,34 @@ def _dealt(count: int, seed: int, rows: Array) -> Array:
 
     So folds are even, even on sorted data, and a rank needs only its own rows' numbers.
     """
-    mixed = (rows // count).astype(np.uint64) + np.uint64((int(seed) + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    return np.asarray((rows + _hashed(rows // count, int(seed) + 1)) % count)
+
+
+def _hashed(numbers: Array, salt: int) -> Array:
+    mixed = numbers.astype(np.uint64) + np.uint64(salt * 0x9E3779B97F4A7C15 % 2**64)
     for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(factor)
-    return np.asarray((rows + (mixed >> np.uint64(33)).astype(np.int64)) % count)
+    return (mixed >> np.uint64(33)).astype(np.int64)
+
+
+def count_rows(fit: Fit) -> int:
+    """Collective."""
+    last = max(data.example_ids.max(initial=-1) for data in fit.datasets)
+    return int(fit.team.processes.max(last)[0]) + 1
+
+
+def held_back(fraction: float, seed: int, height: int, rows: Array) -> Array:
+    """Whether each of these rows, by its global number, is in the `fraction` that is kept for a test.
+
+    The rows are cut into as many even runs as are to be held back, and each run gives one, from a hashed
+    place. So the count is exact, and the sample is even on sorted data.
+    """
+    count = round(fraction * height)
+    if not 0 < count < height:
+        raise InputError(f"{fraction:g} of {height:,} rows leaves none to {'fit' if count else 'test on'}")
+    run = rows.astype(np.uint64) * np.uint64(count) // np.uint64(height)
+    start, stop = (
+        ((edge * np.uint64(height) + np.uint64(count - 1)) // np.uint64(count)).astype(np.int64)
+        for edge in (run, run + np.uint64(1))
+    )
+    return np.asarray(rows == start + _hashed(run, -int(seed) - 1) % (stop - start))

@@ -1,22 +1,23 @@
-"""Cross-validation on the loaded data. A fold is a set of row weights, so the matrix is never copied."""
+"""Cross-validation on the loaded data. A fold is a set of row weights: only held-out rows are copied."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import InputError
 from ..fit.fitting import Fit
-from ..placement.dataset import Dataset
 from ..problem.penalties import AnyPenalty
 from ..results.path import CrossValidation
 from ..results.result import Result
 from ..util.arrays import Array
-from .classes import each_class
+from .classes import positives
 from .folds import Folds
-from .scores import held_out_loss
-from .strengths import Family, walk
+from .scores import HeldOut, loss_as_score
+from .strengths import walk
+from .sweep import Sweep
 
 T = TypeVar("T")
 
@@ -36,39 +37,76 @@ def cross_validate(
     for fold, times in enumerate(training):
         for line, penalties in enumerate(grids(fold)):
             measured = []
-            for positive in _classes_of(fit, fold, times):
+            for positive in positives(fit):
+                set_up_fold(fit, fold, times, positive)
                 results = enumerate(walk(fit, penalties, run))
                 measured.append([measure(fold, positive, point, result) for point, result in results])
             yield fold, line, measured
     fit.set_up()
 
 
-def _classes_of(fit: Fit, fold: int, times: Callable[[Array], Array]) -> Iterator[int]:
-    def reweigh(positive: int, data: Dataset) -> Array:
-        return np.asarray(data.targets.weights * times(data.example_ids))
-
+def set_up_fold(fit: Fit, fold: int, times: Callable[[Array], Array], positive: int) -> None:
+    """Collective. Start afresh, so that nothing of the held-out rows' targets is in the fit."""
     try:
-        yield from each_class(fit, reweigh)
+        fit.set_up(positive, lambda data: np.asarray(data.targets.weights * times(data.example_ids)))
     except InputError as error:
         raise InputError(f"without the rows of fold {fold}, {error}") from error
 
 
-def loss_curve(
-    fit: Fit, family: Family, strengths: Array, folds: Folds, tick: Callable[[float, Result], None]
-) -> CrossValidation:
-    """Collective. The held-out loss at each strength. With several classes, their losses are added."""
+class Curve(NamedTuple):
+    """One class's results on one fold's held-out rows, by strength."""
 
-    def grids(fold: int) -> list[list[AnyPenalty]]:
-        return [
-            [family.at(strength, 1 - folds.weights[fold] / folds.weights.sum()) for strength in strengths]
-        ]
+    losses: list[float]
+    #: The metric, if one was asked for and this class is the whole model.
+    scores: list[float]
+    #: If the metric needs all classes, this one's A x + intercept on each of this process's ranks.
+    predictions: list[list[Array]]
 
-    def measure(fold: int, positive: int, point: int, result: Result) -> float:
-        tick(strengths[point], result)
-        return float(
-            held_out_loss(fit, result.model, positive, partial(folds.holds, fold)) / folds.weights[fold]
-        )
 
-    training = [partial(folds.leaves, fold) for fold in range(folds.count)]
-    found = cross_validate(fit, training, grids, Fit.run, measure)
-    return CrossValidation(strengths, np.array([np.sum(losses, 0) for *_, losses in found]), folds.weights)
+@dataclass(frozen=True)
+class Validation:
+    """A grid to score on folds."""
+
+    sweep: Sweep
+    folds: Folds
+    metric: str | None = None
+
+    def curve(self, fit: Fit, held: HeldOut, fold: int, positive: int) -> Curve:
+        """Collective. It depends on no other fold or class, so these may be taken in any order."""
+        set_up_fold(fit, fold, partial(self.folds.leaves, fold), positive)
+        curve, alone = Curve([], [], []), len(positives(fit)) == 1
+        for result in self.sweep.results(fit, f"fold-{fold}", positive, self.folds.share(fold)):
+            z = held.predictions(result.model)
+            curve.losses.append(held.mean_loss(z, positive))
+            if self.metric is not None and alone:
+                curve.scores.append(held.score(z, self.metric))
+            elif self.metric is not None:
+                curve.predictions.append(z)
+        return curve
+
+    def _fold(self, fit: Fit, fold: int) -> tuple[Array, list[float]]:
+        """The losses, which are added over the classes, and the scores."""
+        held = HeldOut(fit, partial(self.folds.holds, fold))
+        curves = [self.curve(fit, held, fold, positive) for positive in positives(fit)]
+        scores = curves[0].scores
+        for by_class in zip(*(curve.predictions for curve in curves), strict=True):
+            assert self.metric is not None
+            scores.append(held.score([np.stack(z, 1) for z in zip(*by_class, strict=True)], self.metric))
+        if np.isnan(scores).any():
+            raise InputError(
+                f"fold {fold} has no {self.metric}"
+                + ", as its rows are all of one class" * (self.metric == "auc")
+                + ": use fewer folds, or another metric"
+            )
+        return np.sum([curve.losses for curve in curves], axis=0), scores
+
+    def run(self, fit: Fit) -> CrossValidation:
+        """Collective. The fit ends set up afresh."""
+        found = [self._fold(fit, fold) for fold in range(self.folds.count)]
+        fit.set_up()
+        losses, scores = (np.array(part) for part in zip(*found, strict=True))
+        metric = self.metric
+        if metric is None:
+            metric, factor = loss_as_score(fit)
+            scores = factor * losses
+        return CrossValidation(self.sweep.strengths, losses, self.folds.weights, metric, scores)

@@ -132,7 +132,7 @@ def test_other_data_or_another_problem_is_refused(tmp_path, plain, run):
         ((A * 2, y), (), "other data: the matrix has other entries"),
         ((A, -y), (), "other data: the targets differ"),
         ((A, y), ("--l1", 2), "another problem: its --l1 is 1.0, and this run's is 2.0"),
-        ((A, y), ("--cv", 3), "--cv is not checkpointed"),
+        ((A, y), ("--cv", 3), "its --cv is not given, and this run's is 3"),
     ):
         with pytest.raises(ht.InputError, match=reason):
             run(2, write_libsvm(tmp_path / "other", *data), "--l1", 1, *flags)

@@ -178,7 +178,9 @@ def test_a_table_keeps_its_names_and_labels(tmp_path, how, split, capsys):
     for data, ranks in (("t.csv", 1), ("t.csv", 4), ("s", 1), ("s", 4)):
         capsys.readouterr()
         command("predict", ranks, tmp_path / "m", tmp_path / data)
-        assert capsys.readouterr() == ("ham\nspam\néggs\n" * 10, "accuracy 100.0000% (30 of 30)\n")
+        out, err = capsys.readouterr()
+        assert out == "ham\nspam\néggs\n" * 10
+        assert err.startswith("accuracy 100.0000% (30 of 30)\nlog_loss 0.044")
     with pytest.raises(ht.InputError, match="give --target to shard"):
         trained(tmp_path, 2, tmp_path / "s", "--target", "a")
 

@@ -107,8 +107,9 @@ class CheckpointFolder:
             return f"is a checkpoint of other data, with {data['rows']:,} rows and not {self.data['rows']:,}"
         if data["matrix"] != self.data["matrix"]:
             return "is a checkpoint of other data: the matrix has other entries"
-        for name, value in self.problem.items():
-            if (stored := facts["problem"][name]) != value:
+        for name in self.problem | facts["problem"]:
+            stored, value = (problem.get(name, "not given") for problem in (facts["problem"], self.problem))
+            if stored != value:
                 flag = f"--{name.replace('_', '-')}"
                 return (
                     f"is a checkpoint of another problem: its {flag} is {stored}, and this run's is {value}"

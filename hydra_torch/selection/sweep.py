@@ -1,0 +1,54 @@
+"""Fits down a grid of strengths, each with a name for its checkpoints and a place on the progress bar."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..fit.fitting import Fit
+from ..fit.progress import Job
+from ..results.result import Result
+from ..util.arrays import Array
+from .classes import each_class, positives
+from .strengths import Family, walk
+
+
+@dataclass(frozen=True)
+class Sweep:
+    family: Family
+    strengths: Array
+    job: Job
+    #: Solves the present problem. It gets a name that no other fit of the job has.
+    run: Callable[[Fit, str], Result]
+
+    def results(self, fit: Fit, rows: str, positive: int, share: float = 1.0) -> Iterator[Result]:
+        """Collective. For the problem that is set up, whose `rows` have this `share` of all weight."""
+        folder = rows + f"/class-{positive}" * (len(positives(fit)) > 1)
+        places = (f"{folder}/point-{point}" for point in range(len(self.strengths)))
+        penalties = (self.family.at(strength, share) for strength in self.strengths)
+        fitted = walk(fit, penalties, lambda fit: self.run(fit, next(places)))
+        for strength, result in zip(self.strengths, fitted, strict=True):
+            self.job.tick(strength, result)
+            yield result
+
+    def within(self, fit: Fit, most: int | None) -> list[list[Result]]:
+        """Collective. Each class's fits to all rows, until they have more than `most` nonzeros together."""
+        paths: list[list[Result]] = []
+        sizes, count = np.zeros(len(self.strengths), int), len(self.strengths)
+        for positive in each_class(fit):
+            paths.append([])
+            for point, result in zip(range(count), self.results(fit, "all-rows", positive), strict=False):
+                sizes[point] += result.nonzeros
+                if most is not None and sizes[point] > most:
+                    break
+                paths[-1].append(result)
+                if result.stop_reason == "callback":
+                    break
+            count = len(paths[-1])
+            if not count:
+                raise InputError(
+                    f"the first strength, {self.strengths[0]:.6g}, gives {sizes[0]:,} nonzeros already, "
+                    f"and at most {most:,} are allowed: only a strong enough L1 penalty gives fewer"
+                )
+        return [path[:count] for path in paths]
