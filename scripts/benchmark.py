@@ -24,6 +24,7 @@ from typing import Any
 import numpy as np
 from contest import report
 from contest.cases import CASES, Case, cases_of, from_file
+from contest.outside import Outside, Timed
 from contest.solvers import OURS, PEERS, Fit
 
 TARGET = 1e-6
@@ -36,6 +37,8 @@ STOPPABLE = ("scikit-learn", "Snap ML")
 def timed(fit: Fit, tol: float) -> tuple[float, Any]:
     started = time.perf_counter()
     solution = fit(tol)
+    if isinstance(solution, Timed):
+        return solution.seconds, solution.solution
     return time.perf_counter() - started, solution
 
 
@@ -55,8 +58,10 @@ def climb(name: str, case: Case, optima: np.ndarray, limit: float, tell: Any) ->
     fit = adapter(case)
     if fit is None:
         return
-    small = replace(case, A=case.A[:, :50], l1=case.l1[:2])
-    adapter(small)(1e-3)
+    if isinstance(fit, Outside):
+        fit.limit = limit
+    else:
+        adapter(replace(case, A=case.A[:, :50], l1=case.l1[:2]))(1e-3)
     if name in OURS:
         fit(1e-1)
     tell(None)
@@ -65,6 +70,9 @@ def climb(name: str, case: Case, optima: np.ndarray, limit: float, tell: Any) ->
     def attempt(half_decades: int) -> bool:
         tol = 10 ** (-half_decades / 2)
         seconds, solution = timed(fit, tol)
+        if solution is None:
+            rungs[half_decades] = tol, seconds, math.inf
+            return False
         errors = case.objectives(solution) / optima - 1
         if errors.min() < -1e-8:
             raise SystemExit(f"{name} is below the reference optimum by {-errors.min():.1e}")

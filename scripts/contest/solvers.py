@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 import hydra_torch as ht
 
+from . import outside
 from .cases import Case
 
 Fit = Callable[[float], Any]
@@ -21,8 +22,12 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 _MANY = 100_000
 
 
+def by_rows(A: Any) -> Any:
+    return A.tocsr() if sp.issparse(A) else np.ascontiguousarray(A)
+
+
 def hydra(case: Case, **options: Any) -> Fit | None:
-    A = case.A.tocsr() if case.l2 and sp.issparse(case.A) else case.A
+    A = by_rows(case.A) if case.l2 else case.A
     if case.is_path:
         return lambda tol: (
             point.x for point in ht.path(A, case.y, strengths=case.l1, tol=tol, progress=False)
@@ -78,10 +83,7 @@ def scikit_learn(case: Case) -> Fit | None:
         lasso = partial(linear_model.Lasso, alphas[0], fit_intercept=False, precompute=gram, copy_X=False)
         return lambda tol: lasso(tol=tol, max_iter=_MANY).fit(case.A, case.y).coef_
     if case.loss == "logistic" and case.l2:
-        A, logistic = (
-            case.A.tocsr(),
-            partial(linear_model.LogisticRegression, C=1 / case.l2, fit_intercept=False),
-        )
+        A, logistic = by_rows(case.A), partial(linear_model.LogisticRegression, C=1 / case.l2, fit_intercept=False)
         return lambda tol: logistic(tol=tol / 1000, max_iter=_MANY).fit(A, case.y).coef_
     return None  # for the rest it calls LIBLINEAR
 
@@ -94,7 +96,7 @@ def liblinear(case: Case, threads: int = 1) -> Fit | None:
         return None
     solver = 6 if not case.l2 else 7 if case.loss == "logistic" else 1
     cost = 1 / (case.l1[0] or case.l2) / (2 if solver == 1 else 1)
-    data = problem(case.y, case.A.tocsr())
+    data = problem(case.y, sp.csr_matrix(case.A))
 
     def fit(tol: float) -> Any:
         model = train(data, f"-q -s {solver} -c {cost} -e {10 * tol}" + f" -m {threads}" * (threads > 1))
@@ -117,7 +119,7 @@ def snap_ml(case: Case) -> Fit | None:
     else:
         model = snapml.LinearRegression if case.is_lasso else snapml.LogisticRegression
         kind = partial(model, penalty="l2" if case.l2 else "l1", dual=bool(case.l2), **shared)
-    A = (case.A.tocsr() if case.l2 else case.A).astype(np.float32)
+    A = (by_rows(case.A) if case.l2 else case.A).astype(np.float32)
     return lambda tol: kind(tol=tol).fit(A, case.y).coef_
 
 
@@ -140,6 +142,8 @@ PEERS = {
     "LIBLINEAR, all cores": partial(liblinear, threads=CORES),
     "skglm": skglm,
     "celer": celer,
+    "adelie": outside.adelie,
+    "glmnet": outside.glmnet,
     "glum": glum,
     "scikit-learn": scikit_learn,
     "Snap ML": snap_ml,
