@@ -129,6 +129,11 @@ class Matrix(ABC):
     def sparse_gram(self, weights: Tensor, first: int) -> Any:
         """The lines from `first` on of the lower triangle of AᵀWA, as a SciPy CSR array."""
 
+    def packed_gram(self, weights: Tensor, first: int, dtype: Any) -> Array:
+        """The same lines with their zeros, one after another. They may be as rough as `dtype`."""
+        lines = self.sparse_gram(weights, first).astype(dtype).toarray()
+        return np.asarray(lines[np.tri(*lines.shape, first, bool)])
+
     def hessian(self, weights: Tensor, rough: bool = False) -> Callable[[Tensor], Tensor]:
         """h ↦ Aᵀ(weights·A h), for many uses. `rough` allows the entries to be rounded to float32."""
         return lambda h: self.gradient(self.product(h).mul_(weights))
@@ -162,6 +167,11 @@ class Matrix(ABC):
             return squares, None
         mass = self.mass(weights)
         return centred(squares, mass, total), mass
+
+
+def triangle(lines: int) -> int:
+    """The places in so many lines of a lower triangle."""
+    return lines * (lines + 1) // 2
 
 
 def step_weights(diagonal: Tensor, term: Separable) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 from ..util.arrays import Array
 from .helpers import (
     CURVATURE,
+    GAIN,
     L2,
     LINEAR,
     MASS,
@@ -23,6 +24,7 @@ from .jit import helper, kernel
 
 #: A pass is quick if its weighted squared step is at most this share of the last one's.
 QUICK = 0.3
+_TILE = 32
 
 
 @kernel
@@ -56,32 +58,45 @@ def mirrored(
 
 
 @kernel
-def mirrored_dense(lower: Array, places: Array) -> Array:
-    """From a lower triangle, the symmetric matrix of the listed lines."""
-    out = np.empty((len(places), len(places)))
-    for top in range(0, len(places), 32):
-        for j in range(min(top + 32, len(places))):
-            for i in range(max(top, j), min(top + 32, len(places))):
-                out[i, j] = out[j, i] = lower[max(places[i], places[j]), min(places[i], places[j])]
-    return out
+def unpack_lines(packed: Array, first: int, last: int, square: Array) -> None:
+    """Write the lines first:last of a lower triangle, which lie one after another, and their mirror image."""
+    for top in range(first, last, _TILE):
+        bottom = min(top + _TILE, last)
+        for i in range(top, bottom):
+            source, line = packed[(i * (i + 1) - first * (first + 1)) // 2 :], square[i]
+            for j in range(i + 1):
+                line[j] = source[j]
+        for j in range(bottom):
+            for i in range(np.uint64(max(top, j + 1)), np.uint64(bottom)):
+                square[np.uint64(j), i] = square[i, np.uint64(j)]
+
+
+@kernel
+def pick_lines(square: Array, lines: Array, places: Array, out: Array) -> None:
+    for i in range(len(lines)):
+        source, line = square[lines[i]], out[i]
+        for j in range(len(places)):
+            line[j] = source[np.uint64(places[j])]
 
 
 @helper
-def _add_line(starts: Array, places: Array | None, values: Array, i: int, factor: float, out: Array) -> None:
+def _add_line(begin: int, end: int, places: Array | None, values: Array, factor: float, out: Array) -> None:
     if places is None:
-        line = values[starts[i] : starts[i + 1]]
+        line = values[begin:end]
         for k in range(len(line)):
             out[k] += factor * line[k]
     else:
-        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+        for k in range(np.uint64(begin), np.uint64(end)):
             out[np.uint32(places[k])] += factor * values[k]
 
 
 @kernel
 def on_gram(
-    starts: Array,
+    begins: Array,
+    ends: Array,
     places: Array | None,
     values: Array,
+    slots: Array,
     table: Array,
     entropic: bool,
     seed: Array,
@@ -90,48 +105,73 @@ def on_gram(
     most: int,
     reduction: float,
     enough: float,
+    share: float,
+    allow: float,
 ) -> tuple[float, float, float, int]:
     """Passes with momentum, from x, where the Gram matrix times x - origin is `pull`. Both end at the best.
 
-    They end once a pass's weighted squared step is `reduction` times the first's, or `enough`.
+    Coordinate i has the line begins[i]:ends[i], and the place slots[i] in other lines and in `pull`.
+    The passes end once the weighted squared step of one is `reduction` times the first's, or `enough`.
     Returns the model's value, the first and last of those steps, and the number of passes.
     """
     count = len(x)
     order, trial, trial_pull = np.arange(count), x.copy(), pull.copy()
     best, first, last, streak, setbacks, passes = math.inf, 0.0, math.inf, 0, 0, 0
     while passes < most and setbacks < 5:
-        shuffle(order, seed)
         moved = shift = 0.0
         for i in range(count):
             shift += table[i, MEAN] * (trial[i] - table[i, ORIGIN])
-        for place in range(count):
-            i = int(order[place])
-            g = table[i, LINEAR] + trial_pull[i] - table[i, MASS] * shift
-            new = coordinate_step(table, i, entropic, trial[i], g, table[i, CURVATURE])
-            h, trial[i] = new - trial[i], new
-            if h != 0:
-                _add_line(starts, places, values, i, h, trial_pull)
-                shift += h * table[i, MEAN]
-                moved += (table[i, CURVATURE] + table[i, L2]) * h * h
+        lively, allowance = count, 0.0
+        for visit in range(100):
+            shuffle(order[:lively], seed)
+            gain = work = 0.0
+            for place in range(lively):
+                i = int(order[place])
+                g = table[i, LINEAR] + trial_pull[slots[i]] - table[i, MASS] * shift
+                new = coordinate_step(table, i, entropic, trial[i], g, table[i, CURVATURE])
+                h, trial[i] = new - trial[i], new
+                if h != 0:
+                    _add_line(begins[i], ends[i], places, values, h, trial_pull)
+                    shift += h * table[i, MEAN]
+                    work += ends[i] - begins[i] + 16
+                table[i, GAIN] = (table[i, CURVATURE] + table[i, L2]) * h * h + (
+                    table[i, GAIN] / 2 if visit else 0.0
+                )
+                gain += table[i, GAIN]
+            if visit == 0:
+                moved, allowance = gain, allow * work
+            allowance -= work
+            rate, kept = gain / max(work, 1.0) * (share if visit else 1.0), 0
+            for place in range(lively):
+                i = int(order[place])
+                if table[i, GAIN] > rate * (ends[i] - begins[i] + 16):
+                    order[kept], order[place] = i, order[kept]
+                    kept += 1
+            lively = kept
+            if lively < 2 or allowance < work / 4:
+                break
         value = separable_value(table, entropic, trial)
         for i in range(count):
-            value += (trial[i] - table[i, ORIGIN]) * (trial_pull[i] - table[i, MASS] * shift) / 2
+            value += (trial[i] - table[i, ORIGIN]) * (trial_pull[slots[i]] - table[i, MASS] * shift) / 2
         passes, quick, plain = passes + 1, moved <= QUICK * last, streak < 2
         first, last, better = moved if passes == 1 else first, moved, value < best
         # Nesterov's extrapolation may leave the box: the next pass brings every coordinate back.
         streak, setbacks = (streak + (not quick), 0) if better else (0, setbacks + 1)
         reach = max(0, streak - 1) / (streak + 1)
-        if better or plain:
-            best = value
-            for i in range(count):
-                trial[i], x[i] = trial[i] + reach * (trial[i] - x[i]), trial[i]
-                trial_pull[i], pull[i] = trial_pull[i] + reach * (trial_pull[i] - pull[i]), trial_pull[i]
-        else:
-            for i in range(count):
-                trial[i], trial_pull[i] = x[i], pull[i]
+        best = value if better or plain else best
+        _go_on(x, trial, better or plain, reach)
+        _go_on(pull, trial_pull, better or plain, reach)
         if moved <= max(enough, reduction * first):
             break
     return best, first, last, passes
+
+
+@helper
+def _go_on(kept: Array, trial: Array, accepted: bool, reach: float) -> None:
+    """Keep the trial and start the next beyond it, or start again from what was kept."""
+    for i in range(len(kept)):
+        new = trial[i] if accepted else kept[i]
+        trial[i], kept[i] = new + reach * (new - kept[i]), new
 
 
 @kernel

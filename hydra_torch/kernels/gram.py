@@ -10,20 +10,27 @@ from .workers import Workers
 _SLAB_ROWS, _PANEL = 512, 128
 
 
-def dense_gram(matrix: Matrix, weights: Tensor, first: int, workers: Workers, stride: int = 1) -> Tensor:
+def dense_gram(
+    matrix: Matrix,
+    weights: Tensor,
+    first: int,
+    workers: Workers,
+    stride: int = 1,
+    dtype: torch.dtype = torch.float64,
+) -> Tensor:
     """The lines from `first` on of AᵀWA, whole up to the diagonal, from every `stride`-th slab.
 
     A last column has the same lines of Aᵀweights, and a last line ends in the sum of the weights.
     """
     height, width = matrix.height, matrix.width
     rows = _SLAB_ROWS if stride > 1 else max(_SLAB_ROWS, 2**16 // max(width, 1))
-    slabs, every_weight = list(spans(height, size=rows))[::stride], weights.expand(height)
+    slabs, every_weight = list(spans(height, size=rows))[::stride], weights.to(dtype).expand(height)
     parts = min(workers.parts(height * width * (width - first + 32) // (32 * stride)), max(1, len(slabs)))
 
     def accumulate(part: int) -> Tensor:
-        sums = weights.new_zeros(width - first + 1, width + 1)
+        sums = every_weight.new_zeros(width - first + 1, width + 1)
         for span in slabs[part::parts]:
-            slab = matrix.slab(span)
+            slab = matrix.slab(span).to(dtype)
             weighted = slab[first:] * every_weight[span]
             for lines in spans(width - first, size=_PANEL):
                 sums[lines, : first + lines.stop].addmm_(weighted[lines], slab[: first + lines.stop].T)

@@ -13,7 +13,7 @@ from ..util.lazy import lazy
 from . import loops, strip_loops
 from .batches import BatchSweeper
 from .columns import Columns
-from .contract import Matrix, Quadratic, Sweeper
+from .contract import Matrix, Quadratic, Sweeper, triangle
 from .strips import ColumnArrays, Strip, slot_type
 from .sweep import sweep
 from .workers import Workers, even_cuts
@@ -157,6 +157,15 @@ class NumbaMatrix(Matrix):
             lines = strip.gram(columns, factors, first)
             total = total + lines if span.start else lines
         return total if scale == 1 else total * scale
+
+    def packed_gram(self, weights: Tensor, first: int, dtype: Any) -> Array:
+        if self.columns.is_dense:
+            return super().packed_gram(weights, first, dtype)
+        (factors, scale), packed = spread(weights), np.zeros(triangle(self.width) - triangle(first), dtype)
+        for span in strip_spans(self.height, self.nnz):
+            columns, kind = self._within(span), value_type(self.columns, dtype == np.float32)
+            Strip.of_columns(columns, span, kind, self.workers).add_gram(columns, factors, first, packed)
+        return packed if scale == 1 else np.multiply(packed, scale, out=packed)
 
     def hessian(self, weights: Tensor, rough: bool = False) -> Callable[[Tensor], Tensor]:
         if self.columns.is_dense or not affords_copy(self.columns, self.nnz, self.width, rough, 1 / 2):

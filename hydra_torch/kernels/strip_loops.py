@@ -4,7 +4,7 @@ import numpy as np
 
 from ..util.arrays import Array
 from .helpers import prefetch, value_of
-from .jit import kernel
+from .jit import helper, kernel
 
 #: How many rows ahead to start fetching from memory.
 _AHEAD = 8
@@ -88,6 +88,42 @@ def hessian_times(
             out[np.uint32(slots[entry])] += u * value_of(values, entry)
 
 
+@helper
+def _add_rows(
+    begin: int,
+    end: int,
+    rows: Array,
+    column_values: Array | None,
+    top: int,
+    starts: Array,
+    slots: Array,
+    values: Array | None,
+    weights: Array | None,
+    own: int,
+    line: Array,
+) -> None:
+    """Add the rows of the column in slot `own`, up to that slot, each times its entry and weight."""
+    for k in range(begin, end):
+        far = np.uint32(rows[np.uint64(min(k + 2 * _AHEAD, end - 1))] - top)
+        prefetch(starts, far)
+        near = np.uint32(rows[np.uint64(min(k + _AHEAD, end - 1))] - top)
+        for coming in range(starts[near], min(starts[near + np.uint32(1)], starts[near] + 128), 16):
+            prefetch(slots, coming)
+            if values is not None:
+                prefetch(values, coming)
+        j, factor = np.uint32(rows[np.uint64(k)] - top), np.float64(value_of(column_values, np.uint64(k)))
+        if weights is not None:
+            prefetch(weights, far)
+            factor *= weights[j]
+        at = np.uint64(starts[j])
+        while True:
+            slot = np.uint32(slots[at])
+            line[slot] += factor * value_of(values, at)
+            if slot == own:
+                break
+            at += np.uint64(1)
+
+
 @kernel
 def gram_lines(
     begins: Array,
@@ -100,38 +136,31 @@ def gram_lines(
     values: Array | None,
     weights: Array | None,
     first: int,
-    lengths: Array,
-    found: Array,
+    lengths: Array | None,
+    found: Array | None,
     sums: Array,
 ) -> int:
     """Lines of AᵀWA up to the diagonal, by Gustavson's method, for the columns in the slots from `first` on.
 
-    Slots must ascend within each row. Returns the number of entries.
+    Slots must ascend within each row. Each line's nonzeros are listed, and their number is returned.
+    Without those lists, whole lines are added to `sums`, one after another.
     """
     line, count = np.zeros(first + len(begins)), 0
     for i in range(len(begins)):
-        own, last = first + i, ends[i] - 1
-        for k in range(begins[i], ends[i]):
-            far = np.uint32(rows[np.uint64(min(k + 2 * _AHEAD, last))] - top)
-            prefetch(starts, far)
-            prefetch(slots, starts[np.uint32(rows[np.uint64(min(k + _AHEAD, last))] - top)])
-            j, factor = np.uint32(rows[np.uint64(k)] - top), np.float64(value_of(column_values, np.uint64(k)))
-            if weights is not None:
-                prefetch(weights, far)
-                factor *= weights[j]
-            at = np.uint64(starts[j])
-            while True:
-                slot = np.uint32(slots[at])
-                line[slot] += factor * value_of(values, at)
-                if slot == own:
-                    break
-                at += np.uint64(1)
-        before = count
-        for other in range(np.uint64(own + 1 if begins[i] < ends[i] else 0)):
-            found[np.uint64(count)], sums[np.uint64(count)] = other, line[other]
-            count += line[other] != 0
-            line[other] = 0.0
-        lengths[i] = count - before
+        own, before = first + i, count
+        _add_rows(begins[i], ends[i], rows, column_values, top, starts, slots, values, weights, own, line)
+        if found is None:
+            for other in range(np.uint64(own + 1)):
+                sums[np.uint64(count) + other] += line[other]
+                line[other] = 0.0
+            count += own + 1
+        else:
+            for other in range(np.uint64(own + 1 if begins[i] < ends[i] else 0)):
+                found[np.uint64(count)], sums[np.uint64(count)] = other, line[other]
+                count += line[other] != 0
+                line[other] = 0.0
+        if lengths is not None:
+            lengths[i] = count - before
     return count
 
 

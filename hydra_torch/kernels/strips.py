@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from ..util.arrays import Array
 from . import loops, strip_loops
 from .columns import Columns
+from .contract import triangle
 from .workers import Workers, even_cuts
 
 #: begins, ends, rows and values, as the loops take them.
@@ -104,30 +105,49 @@ class Strip:
             total += other
         return total
 
-    def gram(self, columns: ColumnArrays, weights: Array | None, first: int) -> Any:
-        """The lines from `first` on of the lower triangle of AᵀWA, as CSR. Threads share out the lines."""
-        begins, ends, rows, values = columns
-        lengths, slots = ends - begins, np.arange(self.width)
-        # An entry meets those before it in its row, and a line is then scanned.
-        work = np.cumsum((lengths * (4 + np.cumsum(lengths) / max(1, len(self.starts) - 1)) + slots)[first:])
+    def _lines(self, columns: ColumnArrays, first: int) -> list[slice]:
+        """Each thread's lines of the Gram matrix. An entry meets those before it in its row."""
+        lengths, height = columns[1] - columns[0], max(1, len(self.starts) - 1)
+        work = np.cumsum((lengths * (16 + np.cumsum(lengths) / height) + np.arange(self.width))[first:])
         parts = self.workers.parts(int(work[-1]))
-        cuts = [first, *(first + np.searchsorted(work, work[-1] * np.arange(1, parts) / parts)), self.width]
-        longest, starts = int(np.diff(self.starts).max(initial=0)), np.zeros(self.width - first + 1, np.int64)
+        inner = first + np.searchsorted(work, work[-1] * np.arange(1, parts) / parts)
+        cuts = [first, *inner.tolist(), self.width]
+        return list(map(slice, cuts, cuts[1:]))
+
+    def _source(self, columns: ColumnArrays, weights: Array | None, lines: slice) -> tuple[Any, ...]:
+        """The first arguments of `gram_lines`."""
+        begins, ends, rows, values = columns
         own = self.top, self.starts, self.slots, self.values, None if weights is None else weights[self.top :]
+        return begins[lines], ends[lines], rows, values, *own, lines.start
+
+    def gram(self, columns: ColumnArrays, weights: Array | None, first: int) -> Any:
+        """The lines from `first` on of the lower triangle of AᵀWA, as CSR."""
+        most = np.minimum(
+            np.arange(self.width) + 1, (columns[1] - columns[0]) * np.diff(self.starts).max(initial=0)
+        )
+        starts = np.zeros(self.width - first + 1, np.int64)
 
         def build(lines: slice) -> tuple[Array, Array]:
-            room = int(np.minimum(slots[lines] + 1, lengths[lines] * longest).sum()) + 1
-            found, sums = np.empty(room, np.int32), np.empty(room)
-            source, out = (begins[lines], ends[lines], rows, values, *own), starts[1 + lines.start - first :]
-            count = strip_loops.gram_lines(*source, int(lines.start), out, found, sums)
-            return found[:count], sums[:count]
+            found = np.empty(most[lines].sum() + 1, np.int32)
+            out = starts[1 + lines.start - first :], found, np.empty(len(found))
+            count = strip_loops.gram_lines(*self._source(columns, weights, lines) + out)
+            return found[:count], out[2][:count]
 
         found, sums = map(
-            np.concatenate, zip(*self.workers.each(build, list(map(slice, cuts, cuts[1:]))), strict=True)
+            np.concatenate, zip(*self.workers.each(build, self._lines(columns, first)), strict=True)
         )
         return sp.csr_array(
             (sums, found, np.cumsum(starts).astype(np.int32)), (self.width - first, self.width)
         )
+
+    def add_gram(self, columns: ColumnArrays, weights: Array | None, first: int, packed: Array) -> None:
+        """Add the same lines, zeros included, to an array that holds one after another."""
+
+        def build(lines: slice) -> None:
+            out = None, None, packed[triangle(lines.start) - triangle(first) :]
+            strip_loops.gram_lines(*self._source(columns, weights, lines) + out)
+
+        self.workers.each(build, self._lines(columns, first))
 
 
 def slot_type(width: int) -> Any:

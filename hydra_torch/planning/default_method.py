@@ -8,9 +8,8 @@ from itertools import pairwise
 import torch
 
 from ..methods.block.inner import INNER_SOLVERS
-from ..methods.block.method import USUAL_PASSES
 from ..methods.block.sizes import Setting, Size
-from ..methods.block.working_set import WorkingSet
+from ..methods.block.working_set import USUAL_PASSES, WorkingSet
 from ..methods.network import Network
 from ..placement.choosing import COLUMN_BYTES, ROW_BYTES
 from ..problem.base import Problem

@@ -83,7 +83,10 @@ def scikit_learn(case: Case) -> Fit | None:
         lasso = partial(linear_model.Lasso, alphas[0], fit_intercept=False, precompute=gram, copy_X=False)
         return lambda tol: lasso(tol=tol, max_iter=_MANY).fit(case.A, case.y).coef_
     if case.loss == "logistic" and case.l2:
-        A, logistic = by_rows(case.A), partial(linear_model.LogisticRegression, C=1 / case.l2, fit_intercept=False)
+        A, logistic = (
+            by_rows(case.A),
+            partial(linear_model.LogisticRegression, C=1 / case.l2, fit_intercept=False),
+        )
         return lambda tol: logistic(tol=tol / 1000, max_iter=_MANY).fit(A, case.y).coef_
     return None  # for the rest it calls LIBLINEAR
 

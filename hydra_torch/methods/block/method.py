@@ -1,7 +1,8 @@
 """BlockHydra: one working set after another."""
 
+import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from ...problem.base import Certificate, Problem, State
 from ..base import Budget, Method, Stepper
 from . import inner, working_set
 from .sizes import Ruler
+from .working_set import USUAL_PASSES, WorkingSet
 
-#: The passes that a working set is expected to need at least. The first few need fewer, but say little.
-USUAL_PASSES = 8.0
+#: The passes that one of the first working sets needs, which leave many violators out.
+_EARLY_PASSES = 3.0
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ class BlockStepper(Stepper):
         self.problem, self.seed, self.ruler = problem, seed, Ruler(problem)
         self.solvers = [kind(problem, self.ruler.setting) for kind in inner.INNER_SOLVERS]
         self.whole = any(solver.takes_all_violators for solver in self.solvers)
-        #: The passes that the next working set is expected to need.
-        self.passes = USUAL_PASSES
+        #: The passes that the last few working sets needed.
+        self.passes = 0.0
         self.used = Counter[str]()
 
     def advance(self, state: State, certificate: Certificate, budget: Budget) -> None:
@@ -42,12 +44,23 @@ class BlockStepper(Stepper):
         key = [self.seed, 0 if placement.replicates_columns else placement.rank, state.steps]
         seed = int(np.random.default_rng(key).integers(2**63))
         chosen = working_set.choose(self.problem, state, certificate, self.ruler, seed, self.whole)
-        solver = min(self.solvers, key=lambda solver: solver.cost(chosen, self.passes))
+        chosen = self._foreseen(chosen, certificate, budget.tol)
+        solver = min(self.solvers, key=lambda solver: solver.cost(chosen, chosen.passes))
         work = solver.minimise(state, chosen, certificate, budget)
-        self.passes = max(USUAL_PASSES, (self.passes + 2 * work.passes) / 3)
+        self.passes = (self.passes + 2 * work.passes) / 3
         self.used[solver.name] += 1
         state.rounds += min(work.rounds, budget.rounds)
         state.epochs += work.readings * chosen.size.entries / max(1.0, self.ruler.setting.size.entries)
+
+    def _foreseen(self, chosen: WorkingSet, certificate: Certificate, tol: float) -> WorkingSet:
+        """A step gains about two digits. A run that has been long, as a path is, will probably go on."""
+        if chosen.left_out:
+            return replace(
+                chosen, passes=max(self.passes, _EARLY_PASSES), horizon=max(1.0, self.used.total() / 2)
+            )
+        digits = 0.3 * (math.frexp(min(certificate.error, 1.0))[1] - math.frexp(tol or 1e-6)[1])
+        horizon = max(1.0, 1 + digits / 2, self.used.total() / 2)
+        return replace(chosen, passes=max(self.passes, USUAL_PASSES), horizon=horizon)
 
     def details(self, state: State) -> dict[str, Any]:
         return {"inner_solvers": dict(self.used)}

@@ -13,6 +13,8 @@ from .sizes import Ruler, Size
 
 #: The first working set of all ranks together.
 _FIRST_SIZE = 400
+#: The passes that a working set needs, once it has about the right columns.
+USUAL_PASSES = 8.0
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,9 @@ class WorkingSet:
     left_out: float
     #: For whatever the inner solver does at random.
     seed: int
+    #: The passes that it is expected to need, and the steps for which its columns are expected to stay.
+    passes: float = USUAL_PASSES
+    horizon: float = 1.0
 
 
 def choose(

@@ -33,7 +33,9 @@ class ConjugateGradients(OverRows):
     def message(self, size: Size) -> float:
         return 8 * size.width
 
-    def _solve_block(self, block: Block, model: Quadratic, size: Size, goal: Goal, budget: Budget) -> Move:
+    def _solve_block(
+        self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
+    ) -> Move:
         assert isinstance(model.term, Elastic)
         hessian, l2, placement = Hessian.of(block, model), model.term.l2, block.placement
         inverse = torch.where(hessian.diagonal + l2 > 0, 1 / (hessian.diagonal + l2), 0.0)

@@ -1,7 +1,7 @@
 """A Newton step on the working set's Gram matrix: one sum over the rows, and one message back."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,24 +9,43 @@ import torch
 from ....kernels.contract import Quadratic
 from ....problem.base import Problem
 from ....util.arrays import Array, to_numpy
+from ....util.lazy import lazy
 from ...base import Budget
 from ..sizes import Setting, Size
 from ..working_set import WorkingSet
 from .base import Work
 from .gram_model import WIDEST, GramModel
-from .gram_store import GramStore
+from .gram_store import DenseStore, GramStore, Lines, SparseStore
 from .newton import Goal, Move
 from .over_rows import Block, OverRows
 
-#: Seconds to build it, if sparse: for a pair of entries in a row, an entry, and a place in the triangle.
-_PAIR, _ENTRY, _PLACE = 1e-9, 5e-9, 1e-9
-#: And if dense: for a product of two numbers, and for a number of a slab.
-_PRODUCT, _NUMBER = 5e-11, 2e-9
-#: Seconds on the leader: to arrange a nonzero, to use it in a pass, to step a column, and for the calls.
-_ARRANGING, _USING, _COLUMN, _CALLS = 8e-9, 4e-10, 2e-8, 2e-4
+#: Seconds to build it from pairs: for a pair of entries in a row, an entry, and a place in the triangle.
+_PAIR, _ENTRY, _PLACE = 1.5e-9, 8e-9, 1e-9
+#: And from slabs: for a product of two float64 numbers, and for a number of a slab.
+_PRODUCT, _NUMBER = 6e-11, 2e-9
+#: Seconds on the leader to arrange a nonzero and to use it in a pass, if sparse and if dense in float64.
+_SPARSE, _DENSE = (8e-9, 1e-9), (3e-9, 7e-10)
+#: And to step a column, and for the calls.
+_COLUMN, _CALLS = 3e-8, 2e-4
 _MOST_NONZEROS = 2**26
+#: Up to this width, float64 lines stay in cache.
+_NARROW = 256
 #: A sample with this many rows for each column gains about two digits a step.
 _SAMPLE, _SAMPLED_STEPS = 32, 16
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """A way to build and keep it."""
+
+    building: float
+    #: The seconds to get it ready for the passes, and for one of them.
+    arranging: float
+    each: float
+    bytes: float
+    sparse: bool = False
+    by_slabs: bool = False
+    rough: bool = False
 
 
 def suits(height: float, width: float, nnz: float) -> bool:
@@ -52,84 +71,124 @@ class Gram(OverRows):
         samples = self.takes_all_violators and setting.ranks == 1 and stride >= 3 and size.width >= 64
         self._stride, self._uses = stride if samples else 1, 0
         self._store: GramStore | None = None
+        self._plan: _Plan | None = None
+        #: The nonzeros of the last one, over those that independent columns would give.
+        self._fill = 1.0
 
     @property
     def _exact(self) -> bool:
-        return self.problem.quadratic and self._stride == 1
+        return self.problem.quadratic and self._stride == 1 and not (self._plan and self._plan.rough)
 
     def _overshot(self) -> None:
         """Go on with all rows."""
         if self._stride > 1:
             self._stride, self._store = 1, None
 
-    def _building(self, size: Size) -> tuple[float, float]:
-        """The seconds for a dense one, and for a sparse one."""
-        setting, places = self.setting, size.width**2 / 2
-        dense = size.height * (_PRODUCT * places + _NUMBER * size.width) / setting.cores + setting.exchange(
-            places
+    @lazy
+    def _fits_float32(self) -> bool:
+        """Collective. It does unless a column is tiny or huge, or its mean would take all its digits."""
+        problem = self.problem
+        squares, usual = problem.squares, problem.diagonal * 400 >= problem.squares
+        return not problem.placement.anywhere(
+            ~((squares == 0) | (usual & (squares > 1e-20) & (squares < 1e25))).all()
         )
-        own = (_PAIR * size.pairs + _ENTRY * size.entries) / setting.cores + _PLACE * places / setting.threads
-        sparse = (own + self._laying_out(size)) * (1 if setting.compiled else 30) + setting.exchange(
-            size.gram_entries
-        )
-        return (
-            dense if size.width <= WIDEST else math.inf,
-            sparse
-            if size.gram_entries <= _MOST_NONZEROS and size.entries < size.height * size.width
-            else math.inf,
+
+    def _plans(self, size: Size) -> list[_Plan]:
+        setting, problem, places = self.setting, self.problem, size.width**2 / 2
+        kinked = problem.term.compiled() is not None and not problem.smooth_term
+        rough = kinked and size.width > _NARROW and not self.takes_all_violators and self._fits_float32
+        share, stepping, plans = 0.5 if rough else 1.0, _COLUMN * size.width, []
+        pairs = (
+            _PAIR * size.pairs + _ENTRY * size.entries
+        ) / setting.cores + _PLACE * places / setting.threads
+        pairs = (pairs + self._laying_out(size)) * (1 if setting.compiled else 30)
+        if size.entries == size.height * size.width or self.takes_all_violators:
+            pairs = math.inf
+        if size.width * share <= WIDEST:
+            slabs = size.height * (_PRODUCT * places * share + _NUMBER * size.width) / setting.cores
+            arranging, using = (2 * places * share * seconds for seconds in _DENSE)
+            building = min(slabs, pairs) + setting.exchange(places * share) + arranging / setting.threads
+            copying = 0.0 if rough else arranging / 2
+            plans.append(
+                _Plan(building, copying, using + stepping, 8 * places * share, False, slabs <= pairs, rough)
+            )
+        nonzeros = self._fill * size.gram_entries
+        if nonzeros <= _MOST_NONZEROS and pairs < math.inf:
+            arranging, using = (nonzeros * seconds for seconds in _SPARSE)
+            plans.append(
+                _Plan(pairs + setting.exchange(2 * nonzeros), arranging, using + stepping, 5 * nonzeros, True)
+            )
+        return plans
+
+    def _cheapest(self, chosen: WorkingSet, passes: float) -> tuple[float, _Plan | None]:
+        size, store, lasts = chosen.size, self._store, self.problem.quadratic and not self._deals
+        kept = store is not None and self._keeps(store, len(chosen.columns))
+        slowdown = 1 if self.problem.term.compiled() else 30
+
+        def cost(plan: _Plan) -> float:
+            share = 1.0
+            if store is not None and kept and self._plan and _alike(plan, self._plan):
+                lacking = len(store.lacks(to_numpy(chosen.columns)))
+                share = lacking and min(1.0, 0.1 + 2 * lacking / size.width)
+            building = plan.building * share / (chosen.horizon if lasts else 1)
+            return building + plan.arranging + _CALLS + 2 * passes * plan.each * slowdown
+
+        return min(
+            ((cost(plan), plan) for plan in self._plans(size)),
+            key=lambda pair: pair[0],
+            default=(math.inf, None),
         )
 
     def _own_cost(self, chosen: WorkingSet, passes: float) -> float:
-        if self.takes_all_violators:
-            return 0.0
-        size, share = chosen.size, 1.0
-        if self._store is not None and self._keeps(self._store, len(chosen.columns)):
-            share = min(1.0, 2 * len(self._store.lacks(to_numpy(chosen.columns))) / max(1.0, size.width))
-        building = min(self._building(size))
-        each = (_USING * size.gram_entries + _COLUMN * size.width) * (
-            1 if self.problem.term.compiled() else 30
-        )
-        return (
-            building
-            and building * (0.1 + 0.9 * share) + _ARRANGING * size.gram_entries + _CALLS + 2 * passes * each
-        )
+        return 0.0 if self.takes_all_violators else self._cheapest(chosen, passes)[0]
 
     def message(self, size: Size) -> float:
-        return min(4 * size.width**2, 5 * size.gram_entries)
+        return min((plan.bytes for plan in self._plans(size)), default=math.inf)
 
     def _keeps(self, store: GramStore, width: int) -> bool:
         unchanged = store.matrix is self.problem.matrix and store.weights is self.problem.weights
-        return unchanged and (
-            self.takes_all_violators
-            or len(store.columns) <= min(3 * width, WIDEST if store.dense else math.inf)
-        )
+        return unchanged and (self.takes_all_violators or len(store.columns) <= 3 * width)
 
-    def _solve_block(self, block: Block, model: Quadratic, size: Size, goal: Goal, budget: Budget) -> Move:
+    def _solve_block(
+        self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
+    ) -> Move:
         store, columns, placement = self._store, block.columns, block.placement
-        if store is None or not self._keeps(store, len(columns)):
-            dense, sparse = self._building(size)
-            dense_one = self.takes_all_violators or dense <= sparse
-            store = GramStore(block, model.weights, dense_one, self.problem.backend.workers, self._stride)
+        plan = self._cheapest(chosen, chosen.passes)[1]
+        assert plan is not None
+        if store is None or not (
+            self._keeps(store, len(columns)) and self._plan and _alike(plan, self._plan)
+        ):
+            self._store = store = None  # so that its memory is free for the new one
+            store = self._new_store(plan, block, model)
         built = store.extend(columns, model.total < math.inf)
-        self._store = store if self.problem.quadratic and not self._deals else None
+        self._store, self._plan = store if self.problem.quadratic and not self._deals else None, plan
         answer = np.zeros(0)
         if placement.rank == 0:
             small = self._small_model(store, block, model)
             x, value, passes = small.minimise(goal, budget.expired)
-            answer = np.append(x, (value, small.shift(x), passes / 2))
+            nonzeros = store.nonzeros() * (len(columns) / max(1, len(store.columns))) ** 2
+            answer = np.append(x, (value, small.shift(x), passes, nonzeros))
         answer = placement.from_leader(answer)
         self._uses += 1
         if self._uses == _SAMPLED_STEPS:
             self._overshot()
-        value, shift, passes = answer[-3:].tolist()
-        return Move(self.problem.backend.tensor(answer[:-3]), value, shift, Work(1, built, passes))
+        value, shift, passes, nonzeros = answer[-4:].tolist()
+        self._fill = min(1.0, nonzeros / max(1.0, chosen.size.gram_entries))
+        return Move(self.problem.backend.tensor(answer[:-4]), value, shift, Work(1, built, passes))
+
+    def _new_store(self, plan: _Plan, block: Block, model: Quadratic) -> GramStore:
+        if plan.sparse:
+            return SparseStore(block, model.weights)
+        return DenseStore(
+            block, model.weights, self.problem.backend.workers, self._stride * plan.by_slabs, plan.rough
+        )
 
     def _small_model(self, store: GramStore, block: Block, model: Quadratic) -> GramModel:
-        gram, mass = store.take(block.columns)
-        total = store.total if model.total < math.inf else math.inf
+        lines, total = store.take(block.columns), store.total if model.total < math.inf else math.inf
         if self._stride > 1:
-            gram, mass, total = self._rescaled(gram, mass, total, block, model)
-        return GramModel(gram, mass, replace(model, total=total))
+            gram, mass, total = self._rescaled(lines.gram, lines.mass, total, block, model)
+            lines = Lines(gram, mass)
+        return GramModel(lines, replace(model, total=total))
 
     def _rescaled(
         self, gram: Array, mass: Array, total: float, block: Block, model: Quadratic
@@ -152,3 +211,8 @@ class Gram(OverRows):
             mass = to_numpy(true_mass)
             gram += np.outer(mass, mass / whole)
         return gram, mass, whole
+
+
+def _alike(one: _Plan, other: _Plan) -> bool:
+    """Whether a store that was made for one serves the other."""
+    return (one.sparse, one.by_slabs, one.rough) == (other.sparse, other.by_slabs, other.rough)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,31 +9,34 @@ import torch
 from torch import Tensor
 
 from ....kernels import descents
-from ....kernels.contract import Quadratic, centred
+from ....kernels.contract import Quadratic, Separable, centred
 from ....problem.terms import Elastic
 from ....util.arrays import Array, to_numpy, to_tensor
+from .gram_store import Lines
 from .newton import PATIENCE, Goal
 from .proximal import descend
 
 #: The most columns of a dense matrix.
 WIDEST = 4096
 #: The clock is looked at after about this many entries.
-_SLICE = 2**28
+_SLICE = 2**30
 
 
 class GramModel:
-    def __init__(self, gram: Any, mass: Array, model: Quadratic) -> None:
-        """`gram` is an array or CSR. It is not centred, and is used up."""
-        count = len(mass)
-        if sp.issparse(gram) and count <= WIDEST and (4 * gram.nnz >= count**2 or _is_smooth(model)):
+    def __init__(self, lines: Lines, model: Quadratic) -> None:
+        """The lines are used up, unless they are rough. Those suit compiled terms with a kink alone."""
+        gram, mass, count, self.slots = lines.gram, lines.mass, len(lines.mass), lines.slots
+        if sp.issparse(gram) and count <= WIDEST and (4 * gram.nnz >= count**2 or is_smooth(model.term)):
             gram = gram.toarray()
-        squares = to_tensor(gram.diagonal().copy())
+        squares = to_tensor(
+            gram.diagonal()[slice(None) if self.slots is None else self.slots].astype(np.float64)
+        )
         self.gram, self.model, self.mass = gram, model, to_tensor(mass) if model.total < math.inf else None
         self.diagonal = squares if self.mass is None else centred(squares, self.mass, model.total)
 
     def minimise(self, goal: Goal, expired: Callable[[], bool]) -> tuple[Array, float, int]:
         """The best point, the model's value there, and the passes taken."""
-        if _is_smooth(self.model) and not sp.issparse(self.gram):
+        if is_smooth(self.model.term) and not sp.issparse(self.gram):
             return *self._solved(), 1
         if self.model.term.compiled() is not None:
             return self._by_passes(goal, expired)
@@ -68,32 +70,46 @@ class GramModel:
         return to_numpy(origin + h), float(g @ h) / 2
 
     def _by_passes(self, goal: Goal, expired: Callable[[], bool]) -> tuple[Array, float, int]:
-        model, gram, count = self.model, self.gram, len(self.diagonal)
-        arrays: tuple[Array, Array | None, Array]
+        model, gram = self.model, self.gram
+        slots = np.arange(len(self.diagonal)) if self.slots is None else self.slots
         if sp.issparse(gram):
-            arrays = gram.indptr.astype(np.int64), gram.indices, gram.data
+            starts = gram.indptr.astype(np.int64)
+            begins, ends, places, values = starts[:-1], starts[1:], gram.indices, gram.data
         else:
-            arrays = np.arange(count + 1) * count, None, gram.reshape(-1)
+            whole = gram if self.slots is None else gram.base
+            begins, places, values = slots * len(whole), None, whole.reshape(-1)
+            ends = begins + len(gram)
         (table, entropic), seed = model.table(self.diagonal, self.mass), np.array([model.seed], np.uint64)
-        x, pull, passes, reduction, enough = (
-            to_numpy(model.origin).copy(),
-            np.zeros(count),
-            0,
-            goal.reduction,
-            goal.enough,
-        )
-        most = min(PATIENCE, 20 + _SLICE // (1 + len(arrays[2])))
+        x, pull = to_numpy(model.origin).copy(), np.zeros(gram.shape[0])
+        passes, reduction, enough = 0, goal.reduction, goal.enough
+        most = min(PATIENCE, 20 + _SLICE // (1 + int((ends - begins).sum())))
         while True:
             value, first, last, taken = descents.on_gram(
-                *arrays, table, entropic, seed, x, pull, most, reduction, enough
+                begins,
+                ends,
+                places,
+                values,
+                slots,
+                table,
+                entropic,
+                seed,
+                x,
+                pull,
+                most,
+                reduction,
+                enough,
+                *TUNE,
             )
             passes, reduction, enough = passes + taken, 0.0, max(enough, reduction * first)
             if taken < most or last <= enough or passes >= PATIENCE or expired():
                 return x, value, passes
 
 
-def _is_smooth(model: Quadratic) -> bool:
-    return isinstance(model.term, Elastic) and model.term.smooth
+TUNE = [0.4, 2.0]
+
+
+def is_smooth(term: Separable) -> bool:
+    return isinstance(term, Elastic) and term.smooth
 
 
 def _solve(matrix: Tensor, diagonal: Tensor, right: Tensor) -> Tensor:

@@ -92,7 +92,9 @@ class OverRows(Newton):
     def _own_cost(self, chosen: WorkingSet, passes: float) -> float: ...
 
     @abstractmethod
-    def _solve_block(self, block: Block, model: Quadratic, size: Size, goal: Goal, budget: Budget) -> Move:
+    def _solve_block(
+        self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
+    ) -> Move:
         """All ranks have the same model but for its weights, and must return the same bits."""
 
     @property
@@ -126,9 +128,7 @@ class OverRows(Newton):
         problem, columns, held = self.problem, to_numpy(chosen.columns), self.problem.placement
         if not self._deals:
             placement = RowPlacement.like(held)
-            return self._solve_block(
-                Block(problem.matrix, columns, placement), model, chosen.size, goal, budget
-            )
+            return self._solve_block(Block(problem.matrix, columns, placement), model, chosen, goal, budget)
         term, tensor = model.term, problem.backend.tensor
         assert isinstance(term, Elastic)
         fields = model.origin, model.linear, term.l1, term.l2, term.lower, term.upper
@@ -142,5 +142,5 @@ class OverRows(Newton):
             origin, linear, pick(model.weights, tensor(dealt.rows)), model.total, whole, int(seeds[0])
         )
         block = Block(problem.backend.matrix(dealt.columns), np.arange(len(origin)), dealt.placement)
-        move = self._solve_block(block, model, chosen.size, goal, budget)
+        move = self._solve_block(block, model, chosen, goal, budget)
         return replace(move, x=move.x[dealt.own])

@@ -35,7 +35,9 @@ class QuasiNewton(OverRows):
     def message(self, size: Size) -> float:
         return 16 * size.width
 
-    def _solve_block(self, block: Block, model: Quadratic, size: Size, goal: Goal, budget: Budget) -> Move:
+    def _solve_block(
+        self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
+    ) -> Move:
         hessian, term, leads = Hessian.of(block, model), model.term, block.placement.rank == 0
         v = step_weights(hessian.diagonal, term)
         secants, x, g, value, shift, first = Secants(v), model.origin, model.linear, 0.0, 0.0, 0.0
