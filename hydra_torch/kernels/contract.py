@@ -59,7 +59,7 @@ class Quadratic:
         compiled = self.term.compiled()
         assert compiled is not None
         centring = (0.0, 0.0) if mass is None else (mass, mass / self.total)
-        table = np.empty((len(self.origin), 10))
+        table = np.empty((len(self.origin), 9))
         for place, field in enumerate((self.origin, self.linear, curvature, *centring, *compiled[1])):
             table[:, place] = to_numpy(field)
         return table, compiled[0]

@@ -7,7 +7,6 @@ import numpy as np
 from ..util.arrays import Array
 from .helpers import (
     CURVATURE,
-    GAIN,
     L2,
     LINEAR,
     MASS,
@@ -105,8 +104,6 @@ def on_gram(
     most: int,
     reduction: float,
     enough: float,
-    share: float,
-    allow: float,
 ) -> tuple[float, float, float, int]:
     """Passes with momentum, from x, where the Gram matrix times x - origin is `pull`. Both end at the best.
 
@@ -121,35 +118,16 @@ def on_gram(
         moved = shift = 0.0
         for i in range(count):
             shift += table[i, MEAN] * (trial[i] - table[i, ORIGIN])
-        lively, allowance = count, 0.0
-        for visit in range(100):
-            shuffle(order[:lively], seed)
-            gain = work = 0.0
-            for place in range(lively):
-                i = int(order[place])
-                g = table[i, LINEAR] + trial_pull[slots[i]] - table[i, MASS] * shift
-                new = coordinate_step(table, i, entropic, trial[i], g, table[i, CURVATURE])
-                h, trial[i] = new - trial[i], new
-                if h != 0:
-                    _add_line(begins[i], ends[i], places, values, h, trial_pull)
-                    shift += h * table[i, MEAN]
-                    work += ends[i] - begins[i] + 16
-                table[i, GAIN] = (table[i, CURVATURE] + table[i, L2]) * h * h + (
-                    table[i, GAIN] / 2 if visit else 0.0
-                )
-                gain += table[i, GAIN]
-            if visit == 0:
-                moved, allowance = gain, allow * work
-            allowance -= work
-            rate, kept = gain / max(work, 1.0) * (share if visit else 1.0), 0
-            for place in range(lively):
-                i = int(order[place])
-                if table[i, GAIN] > rate * (ends[i] - begins[i] + 16):
-                    order[kept], order[place] = i, order[kept]
-                    kept += 1
-            lively = kept
-            if lively < 2 or allowance < work / 4:
-                break
+        shuffle(order, seed)
+        for place in range(count):
+            i = int(order[place])
+            g = table[i, LINEAR] + trial_pull[slots[i]] - table[i, MASS] * shift
+            new = coordinate_step(table, i, entropic, trial[i], g, table[i, CURVATURE])
+            h, trial[i] = new - trial[i], new
+            if h != 0:
+                _add_line(begins[i], ends[i], places, values, h, trial_pull)
+                shift += h * table[i, MEAN]
+                moved += (table[i, CURVATURE] + table[i, L2]) * h * h
         value = separable_value(table, entropic, trial)
         for i in range(count):
             value += (trial[i] - table[i, ORIGIN]) * (trial_pull[slots[i]] - table[i, MASS] * shift) / 2

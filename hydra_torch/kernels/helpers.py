@@ -12,15 +12,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ..util.arrays import Array
-from .jit import helper, summing_helper
+from .jit import helper, intrinsic, summing_helper
 
 #: How many columns ahead to start fetching from memory.
 AHEAD = 3
 #: The fields of a model's table, which has a line for each column.
-ORIGIN, LINEAR, CURVATURE, MASS, MEAN, L1, L2, LOWER, UPPER, GAIN = range(10)
+ORIGIN, LINEAR, CURVATURE, MASS, MEAN, L1, L2, LOWER, UPPER = range(9)
 
 
 def _define_prefetch(_typing: Any, array: Any, index: Any) -> tuple[Any, Any]:
@@ -36,7 +35,7 @@ def _define_prefetch(_typing: Any, array: Any, index: Any) -> tuple[Any, Any]:
     return types.void(array, index), emit
 
 
-prefetch = intrinsic(_define_prefetch)
+prefetch = intrinsic(_define_prefetch, lambda array, index: None)
 
 #: The float32 numbers in a line of a low-rank factor. The compiler makes poor code of such short loops.
 RANK = 40
@@ -85,13 +84,18 @@ def _define_line_add(_typing: Any, lines: Any, at: Any, factor: Any, vector: Any
     return types.void(lines, at, types.float32, vector), emit
 
 
-line_dot, line_add = intrinsic(_define_line_dot), intrinsic(_define_line_add)
+def _plain_line_add(lines: Array, at: int, factor: float, vector: Array) -> None:
+    vector += np.float32(factor) * lines[at:][:RANK]
+
+
+line_dot = intrinsic(_define_line_dot, lambda lines, at, vector: lines[at:][:RANK] @ vector)
+line_add = intrinsic(_define_line_add, _plain_line_add)
 
 
 @helper
-def fetch(begins: Array, ends: Array, rows: Array | None, values: Array | None, i: int) -> None:
-    """Start loading a column from memory."""
-    for k in range(begins[i], min(ends[i], begins[i] + 128), 8):
+def fetch(begin: int, end: int, rows: Array | None, values: Array | None) -> None:
+    """Start loading some entries from memory."""
+    for k in range(begin, min(end, begin + 128), 8):
         if values is not None:
             prefetch(values, k)
         if rows is not None:
@@ -103,7 +107,7 @@ def fetch_ahead(begins: Array, ends: Array, rows: Array | None, values: Array | 
     """Start loading a later column, unless it follows its predecessor, which the hardware foresees."""
     later = i + AHEAD
     if later < len(begins) and begins[later] != ends[later - 1]:
-        fetch(begins, ends, rows, values, later)
+        fetch(begins[later], ends[later], rows, values)
 
 
 @helper
@@ -152,6 +156,7 @@ def dot(rows: Array | None, values: Array | None, begin: int, end: int, vector: 
 def add_column(
     rows: Array | None,
     values: Array | None,
+    top: int,
     begin: int,
     end: int,
     factor: float,
@@ -159,12 +164,14 @@ def add_column(
     out: Array,
     coming: int | None,
 ) -> None:
-    """After a `dot` this finds all in cache, so it can fetch the entries from `coming` on meanwhile.
+    """Add the entries begin:end of the column that starts at `top`.
+
+    After a `dot` this finds all in cache, so it can fetch the entries from `coming` on meanwhile.
 
     Short `weights` are those of the last rows, and the first of them holds for all rows before.
     """
     for k in range(np.uint64(begin), np.uint64(end)):
-        j = row_of(rows, k, begin)
+        j = row_of(rows, k, top)
         if weights is None:
             out[j] += factor * value_of(values, k)
         else:

@@ -43,7 +43,7 @@ def add(
         if i + AHEAD < len(begins) and h[i + AHEAD] != 0:
             fetch_ahead(begins, ends, rows, values, i)
         if h[i] != 0:
-            add_column(rows, values, begins[i], ends[i], h[i], weights, out, None)
+            add_column(rows, values, begins[i], begins[i], ends[i], h[i], weights, out, None)
 
 
 @kernel

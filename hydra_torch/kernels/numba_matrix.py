@@ -15,7 +15,7 @@ from .batches import BatchSweeper
 from .columns import Columns
 from .contract import Matrix, Quadratic, Sweeper, triangle
 from .strips import ColumnArrays, Strip, slot_type
-from .sweep import sweep
+from .sweeping import CompiledSweeper, part_bounds, sweep_parts
 from .workers import Workers, even_cuts
 
 #: A Gram matrix is summed over strips of about this many entries.
@@ -187,11 +187,8 @@ class NumbaMatrix(Matrix):
         weights, scale = spread(model.weights)
         if weights is not None and len(weights):  # local rows are many and often alike: spare their look-ups
             weights = weights[max(0, int((weights != weights[0]).argmax()) - 1) :]
-        order, state, arrays = (
-            np.arange(self.width),
-            np.array([model.seed], np.uint64),
-            self._arrays(slice(None)),
-        )
-        return lambda x, u, damping, thorough: sweep(
-            *arrays, weights, scale, table, entropic, order, state, x.numpy(), u.numpy(), damping, thorough
-        )
+        (begins, ends, rows, values), workers = self._arrays(slice(None)), self.workers
+        parts = sweep_parts(workers.threads, self.nnz, self.width)
+        bounds = part_bounds(begins, ends, rows, self.height, parts, workers)
+        fixed = bounds, rows, values, weights, scale, table, entropic
+        return CompiledSweeper(fixed, self.width, parts, model.seed, workers)

@@ -1,7 +1,8 @@
 """The threads inside one rank."""
 
+import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +14,8 @@ T = TypeVar("T")
 
 #: Waking a thread costs about as much as reading this many entries.
 _GRAIN = 100_000
+#: The least and the most seconds for which threads stop waiting for each other on a crowded machine.
+_PAUSES = 0.01, 2.0
 
 
 class Workers:
@@ -21,21 +24,39 @@ class Workers:
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+        #: Until this time, work that gives the same bits on one thread is better done there.
+        self.crowded_until, self._pause = 0.0, 0.0
+
+    def note_crowding(self, crowded: bool) -> None:
+        """Say whether a thread has kept the others waiting."""
+        self._pause = min(max(4 * self._pause, _PAUSES[0]), _PAUSES[1]) if crowded else self._pause / 4
+        self.crowded_until = time.perf_counter() + self._pause if crowded else 0.0
 
     def parts(self, entries: int) -> int:
         """How many threads a pass over this many entries is worth."""
         return max(1, min(self.threads, entries // _GRAIN))
 
-    def map(self, work: Callable[[int], T], parts: int) -> list[T]:
-        """[work(0), ..., work(parts - 1)], with the first on the calling thread."""
+    def map(self, work: Callable[[int], T], parts: int, release: Callable[[], None] | None = None) -> list[T]:
+        """[work(0), ..., work(parts - 1)], with the first on the calling thread.
+
+        That thread also takes over the parts that no other has begun by then. Parts that wait for each
+        other come with `release`, which must make them all return.
+        """
         if self._pool is None or parts == 1:
             return [work(part) for part in range(parts)]
-        others = [self._pool.submit(work, part) for part in range(1, parts)]
+        others: list[Future[T]] = []
         try:
-            first = work(0)
-        finally:
-            wait(others)
-        return [first, *(other.result() for other in others)]
+            others.extend(self._pool.submit(work, part) for part in range(1, parts))
+            results = [work(0)]
+            late = {part: work(part) for part in range(parts - 1, 0, -1) if others[part - 1].cancel()}
+            return results + [
+                late[part] if part in late else other.result() for part, other in enumerate(others, 1)
+            ]
+        except BaseException:
+            if release is not None:
+                release()
+            wait([other for other in others if not other.cancel()])
+            raise
 
     def each(self, work: Callable[[S], T], shares: Sequence[S]) -> list[T]:
         """`map`, with a share for each thread."""

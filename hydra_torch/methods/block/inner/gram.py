@@ -20,7 +20,7 @@ from .newton import Goal, Move
 from .over_rows import Block, OverRows
 
 #: Seconds to build it from pairs: for a pair of entries in a row, an entry, and a place in the triangle.
-_PAIR, _ENTRY, _PLACE = 1.5e-9, 8e-9, 1e-9
+_PAIR, _ENTRY, _PLACE = 3e-9, 4e-9, 1e-9
 #: And from slabs: for a product of two float64 numbers, and for a number of a slab.
 _PRODUCT, _NUMBER = 6e-11, 2e-9
 #: Seconds on the leader to arrange a nonzero and to use it in a pass, if sparse and if dense in float64.
@@ -167,7 +167,7 @@ class Gram(OverRows):
             small = self._small_model(store, block, model)
             x, value, passes = small.minimise(goal, budget.expired)
             nonzeros = store.nonzeros() * (len(columns) / max(1, len(store.columns))) ** 2
-            answer = np.append(x, (value, small.shift(x), passes, nonzeros))
+            answer = np.append(x, (value, small.shift(x), passes / 2, nonzeros))
         answer = placement.from_leader(answer)
         self._uses += 1
         if self._uses == _SAMPLED_STEPS:

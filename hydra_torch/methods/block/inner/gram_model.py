@@ -98,14 +98,10 @@ class GramModel:
                 most,
                 reduction,
                 enough,
-                *TUNE,
             )
             passes, reduction, enough = passes + taken, 0.0, max(enough, reduction * first)
             if taken < most or last <= enough or passes >= PATIENCE or expired():
                 return x, value, passes
-
-
-TUNE = [0.4, 2.0]
 
 
 def is_smooth(term: Separable) -> bool:

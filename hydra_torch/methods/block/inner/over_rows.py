@@ -22,9 +22,9 @@ from ..working_set import WorkingSet
 from .newton import Goal, Move, Newton
 
 #: Seconds for an entry: to lay it out by rows, to skip it in a matrix stored so, and to send it on.
-_LAYING_OUT, _SKIPPING, _DEALING = 4e-9, 1.5e-9, 4e-8
+_LAYING_OUT, _SKIPPING, _DEALING = 8e-9, 1.5e-9, 4e-8
 #: Seconds in a product with the Hessian: for an entry and for a row.
-_ENTRY, _DENSE_ENTRY, _ROW = 1.1e-9, 6e-10, 8e-9
+_ENTRY, _DENSE_ENTRY, _ROW = 1.6e-9, 1e-9, 8e-9
 #: How many times slower that is in torch ops.
 _UNCOMPILED = 2
 #: Every rank gets all columns of a working set that is dealt out, so there may be only so many.

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....kernels.contract import Quadratic
+from ....kernels.sweeping import sweep_parts
 from ....placement.columns import ColumnPlacement
 from ....util.arrays import to_numpy
 from ....util.lazy import lazy
@@ -35,7 +36,8 @@ class Passes(Newton):
         if setting.replicated:
             return math.inf
         entry = _DENSE_ENTRY if size.entries == size.height * size.width else _ENTRY
-        reading = (entry * size.entries + _COLUMN * size.width) / setting.ranks
+        threads = sweep_parts(setting.threads, size.entries / setting.ranks, size.width / setting.ranks)
+        reading = (entry * size.entries / threads + _COLUMN * size.width * min(threads, 2)) / setting.ranks
         batched = not setting.compiled or self.problem.term.compiled() is None
         rows = _ROW * (setting.shared_rows + size.height / setting.ranks)
         each = (
