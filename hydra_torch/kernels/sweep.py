@@ -31,8 +31,8 @@ from .jit import helper, intrinsic, kernel
 #: no two parts share a pair of cache lines. A last slot says whether the others have given up, and why.
 SLOT = 16
 GAVE_UP, FAILED = 1, 2
-#: After so many looks at the board, about a millisecond, the other thread has probably lost its core.
-_PATIENCE = 1_000_000
+#: A wait of so many looks at the board is long. A thread gives up after such waits of some milliseconds.
+_LONG, _PATIENCE = 200_000, 4_000_000
 
 
 def _address(context: Any, builder: Any, kind: Any, args: Any) -> Any:
@@ -63,19 +63,19 @@ _look, _post = (
 @helper
 def _meet(
     board: Array, sums: Array, own: int, part: float, count: int, tired: bool
-) -> tuple[float, bool, bool]:
-    """Returns the total, whether this thread had to wait long, and whether any was `tired` before."""
-    at, total, waited, parting = 2 * (count % 2), 0.0, False, tired
+) -> tuple[float, int, bool]:
+    """Returns the total, the looks in long waits, and whether any thread was `tired`."""
+    at, total, waited, parting = 2 * (count % 2), 0.0, 0, tired
     sums[own * SLOT + at + 1] = part
     _post(board, own * SLOT + at, 2 * count + tired)
     for other in range(len(board) // SLOT - 1):
         looks, word = 0, _look(board, other * SLOT + at)
         while word < 2 * count:
             looks, word = looks + 1, _look(board, other * SLOT + at)
-            if looks > _PATIENCE and _look(board, len(board) - SLOT) == FAILED:
-                return 0.0, True, True
+            if looks > _LONG and _look(board, len(board) - SLOT) == FAILED:
+                return 0.0, 0, True
         total += sums[other * SLOT + at + 1]
-        waited, parting = waited or looks > _PATIENCE, parting or word % 2 == 1
+        waited, parting = waited + looks * (looks > _LONG), parting or word % 2 == 1
     return total, waited, parting
 
 
@@ -133,7 +133,7 @@ def sweep(
     `sums` is the board, read as floats.
     """
     count, parts, moved, shift, allowance = len(order), bounds.shape[1] - 1, 0.0, 0.0, 0.0
-    gains, meetings, tired = np.empty(count if thorough else 0), 0, False
+    gains, meetings, waited = np.empty(count if thorough else 0), 0, 0
     for visit in range(100):
         shuffle(order[:count], seed)
         gain = work = 0.0
@@ -151,8 +151,8 @@ def sweep(
             parting = False
             if own >= 0:
                 meetings += 1
-                pull, tired, parting = _meet(board, sums, own, pull, meetings, tired)
-                tired = tired and meetings > 1  # a thread may take long to wake
+                pull, looks, parting = _meet(board, sums, own, pull, meetings, waited > _PATIENCE)
+                waited += looks
             v = table[i, CURVATURE] * damping
             new = coordinate_step(
                 table, i, entropic, x[i], table[i, LINEAR] + pull - table[i, MASS] * shift, v

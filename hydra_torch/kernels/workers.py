@@ -28,9 +28,9 @@ class Workers:
         self.crowded_until, self._pause = 0.0, 0.0
 
     def note_crowding(self, crowded: bool) -> None:
-        """Say whether a thread has kept the others waiting."""
-        self._pause = min(max(4 * self._pause, _PAUSES[0]), _PAUSES[1]) if crowded else self._pause / 4
+        """Say whether a thread has kept the others waiting. Once may be chance."""
         self.crowded_until = time.perf_counter() + self._pause if crowded else 0.0
+        self._pause = min(max(4 * self._pause, _PAUSES[0]), _PAUSES[1]) if crowded else self._pause / 8
 
     def parts(self, entries: int) -> int:
         """How many threads a pass over this many entries is worth."""
