@@ -91,14 +91,15 @@ def scikit_learn(case: Case) -> Fit | None:
     return None  # for the rest it calls LIBLINEAR
 
 
-def liblinear(case: Case, threads: int = 1) -> Fit | None:
-    """The dual solvers for L2, and newGLMNET for L1. The logistic dual has no parallel form."""
+def liblinear(case: Case, threads: int = 1, primal: bool = False) -> Fit | None:
+    """The dual or Newton solvers for L2, and newGLMNET for L1. The logistic dual has no parallel form."""
     from liblinear.liblinearutil import problem, train
 
-    if case.loss == "square" or (threads > 1 and case.loss == "logistic" and case.l2):
+    logistic = case.loss == "logistic"
+    solver = 6 if not case.l2 else (0 if logistic else 2) if primal else 7 if logistic else 1
+    if case.loss == "square" or (threads > 1 and solver == 7) or (primal and not case.l2):
         return None
-    solver = 6 if not case.l2 else 7 if case.loss == "logistic" else 1
-    cost = 1 / (case.l1[0] or case.l2) / (2 if solver == 1 else 1)
+    cost = 1 / (case.l1[0] or case.l2) / (1 if logistic else 2)
     data = problem(case.y, sp.csr_matrix(case.A))
 
     def fit(tol: float) -> Any:
@@ -143,6 +144,7 @@ OURS = {"hydra_torch": hydra, "hydra_torch, torch kernels": hydra_on_torch}
 PEERS = {
     "LIBLINEAR": liblinear,
     "LIBLINEAR, all cores": partial(liblinear, threads=CORES),
+    "LIBLINEAR, primal": partial(liblinear, threads=CORES, primal=True),
     "skglm": skglm,
     "celer": celer,
     "adelie": outside.adelie,
