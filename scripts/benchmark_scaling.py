@@ -1,6 +1,6 @@
-"""hydra_torch against itself and the machine: kernels, size and start-up.
+"""hydra_torch against itself and the machine: kernels, threads, size and start-up.
 
-    python scripts/benchmark_scaling.py [kernels] [size] [start]
+    python scripts/benchmark_scaling.py [kernels] [threads] [torch_kernels] [size] [start]
 
 Each figure is a count, or a ratio of best times that were taken in turns. Keep the machine quiet.
 """
@@ -13,12 +13,12 @@ import tempfile
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
-from contest.cases import CORPORA
+from contest.cases import CASES, CORPORA
 from timing import best_times, run_parts
 
 import hydra_torch as ht
@@ -29,36 +29,89 @@ from hydra_torch.kernels.scans import scan_values
 HEART = CORPORA / "libsvm" / "heart_scale"
 
 
-def kernels() -> None:
-    """Columns of 100 nonzeros, too many for any cache. The residual fits in the L1 cache, or in L2."""
-    for height in (2_000, 50_000):
-        sizes = ht.BlockAngular(
-            columns=400_000, local_rows=height, local_row_nonzeros=40_000_000 // height, shared_rows=0
-        )
-        known = sizes.generate()
-        fit = Fit(known.A, known.y, penalty=ht.L1(1.0), threads=1, method=ht.Hydra(tau=4000, beta=100.0))
-        for name, seconds in _kernel_times(fit.solvers[0]).items():
-            print(f"{height} rows, {name}: {seconds[0]:.2f} ns a nonzero, {seconds[1]:.2f} times reading")
+@cache
+def _long_columns(height: int) -> Any:
+    """Of 100 nonzeros, and too many for any cache."""
+    sizes = {"local_rows": height, "local_row_nonzeros": 40_000_000 // height, "shared_rows": 0}
+    return ht.BlockAngular(columns=400_000, **sizes).generate()
 
 
-def _kernel_times(solver: Any) -> dict[str, tuple[float, float]]:
-    problem, stepper, state = solver.problem, solver.stepper, solver.state
-    matrix, columns, residual = problem.matrix, problem.data.columns, stepper.residual(solver.state)
+def _hydra(known: Any, penalty: Any, threads: int = 1) -> Any:
+    method = ht.Hydra(tau=4000, beta=100.0)
+    return Fit(known.A, known.y, penalty=penalty, threads=threads, method=method).solvers[0]
+
+
+def _rounds(solver: Any) -> Callable[[], Any]:
+    """An epoch's, from the start each time."""
+    stepper, state = solver.stepper, solver.state
     samples = stepper.sampler.draw(np.random.default_rng(0), stepper.s, stepper.tau, stepper.s // stepper.tau)
-    sweep = matrix.sweeper(
-        Quadratic(state.x, matrix.gradient(residual.vector), problem.weights, math.inf, problem.term)
-    )
-    times = best_times(
+    return lambda: stepper.rounds(state.x.clone(), stepper.residual(state), samples, stepper.step_weights)
+
+
+def kernels() -> None:
+    """The residual fits in the L1 cache, or in L2. Under the L2 penalty every column moves."""
+    for height in (2_000, 50_000):
+        known = _long_columns(height)
+        times = _kernel_times(known)
+        for name, seconds in times.items():
+            each, ratio = 1e9 * seconds / known.A.nnz, seconds / times["gradient in storage order"]
+            print(f"{height} rows, {name}: {each:.2f} ns a nonzero, {ratio:.2f} times the gradient")
+
+
+def _kernel_times(known: Any) -> dict[str, float]:
+    solver = _hydra(known, ht.L1(1.0))
+    problem, x, u = solver.problem, solver.state.x, solver.stepper.residual(solver.state).vector
+    matrix, arrays = problem.matrix, problem.data.columns.entries()
+    sweep = matrix.sweeper(Quadratic(x, matrix.gradient(u), problem.weights, math.inf, problem.term))
+    return best_times(
         {
-            "reading": lambda: [scan_values(array.view(np.float64)) for array in columns.entries()],
-            "gradient in storage order": lambda: matrix.gradient(residual.vector),
-            "BlockHydra's pass": lambda: sweep(state.x.clone(), matrix.zeros(matrix.height), 1.0, False),
-            "Hydra's rounds": lambda: [
-                stepper.round(state.x, residual, s, stepper.step_weights) for s in samples
-            ],
+            "reading": lambda: [scan_values(array.view(np.float64)) for array in arrays],
+            "gradient in storage order": lambda: matrix.gradient(u),
+            "BlockHydra's pass": lambda: sweep(x.clone(), matrix.zeros(matrix.height), 1.0, False),
+            "Hydra's rounds, no column moves": _rounds(_hydra(known, ht.L1(1e9))),
+            "Hydra's rounds, L1": _rounds(solver),
+            "Hydra's rounds, every column moves": _rounds(_hydra(known, ht.L2(1.0))),
         }
     )
-    return {name: (1e9 * seconds / matrix.nnz, seconds / times["reading"]) for name, seconds in times.items()}
+
+
+def threads() -> None:
+    """Hydra on two threads against one: its rounds alone, and whole epochs with their checks."""
+    for height in (2_000, 50_000):
+        times = best_times({str(n): _rounds(_hydra(_long_columns(height), ht.L1(1.0), n)) for n in (1, 2)})
+        print(f"{height} rows, rounds: {times['1'] / times['2']:.2f} times as fast")
+    tall = ht.BlockAngular(columns=200_000, local_rows=400_000, local_row_nonzeros=50, shared_rows=0)
+    for known, method in (
+        (_long_columns(2_000), ht.Hydra(tau=4000, beta=100.0)),
+        (_long_columns(50_000), ht.Hydra(tau=4000, beta=100.0)),
+        (tall.generate(), ht.Hydra()),
+    ):
+        one, two = (_epoch_seconds(known, method, threads) for threads in (1, 2))
+        print(f"{known.A.shape[0]} rows, epochs: {one / two:.2f} times as fast")
+
+
+def _epoch_seconds(known: Any, method: Any, threads: int = 1) -> float:
+    """The best of three runs of three epochs, without the set-up."""
+    fit, seconds = Fit(known.A, known.y, penalty=ht.L1(1.0), method=method, threads=threads), math.inf
+    for _ in range(3):
+        fit.each(lambda solver: solver.restart(solver.problem.start()))
+        result = fit.run(callback=lambda record: record.epoch >= 3)
+        seconds = min(seconds, (result.history[-1].seconds - result.history[0].seconds) / result.epochs)
+    return seconds
+
+
+def torch_kernels() -> None:
+    """The default method to a gap of 1e-6, with torch's kernels against Numba's."""
+    names = ["news20-lasso-20", "news20-lasso-200", "news20-logistic-l1", "news20-logistic-l2"]
+    names += ["imdb-lasso-20", "imdb-lasso-200"]
+    for name in [*names * CORPORA.exists(), "dense-tall", "dense-wide"]:
+        case = CASES[name]()
+        penalty = ht.L2(case.l2) if case.l2 else ht.L1(float(case.l1[0]))
+        solve = partial(ht.solve, case.A, case.y, loss=case.loss, penalty=penalty)
+        times = best_times({kind: partial(solve, kernels=kind) for kind in ("numba", "torch")}, turns=2)
+        print(
+            f"{name}: {times['torch']:.2f} s, {times['torch'] / times['numba']:.1f} times Numba's", flush=True
+        )
 
 
 def size() -> None:
@@ -70,18 +123,18 @@ def size() -> None:
         _compare_sizes(small.generate(), replace(small, columns=1_000_000, **grown).generate())
 
 
-def _compare_sizes(small: Any, large: Any) -> None:
-    """Memory is the matrix plus the peak of NumPy's and torch's."""
+def _compare_sizes(*both: Any) -> None:
+    """Memory is the matrix plus the peak of NumPy's and torch's. A plain product shows the machine's part."""
+    products = [partial(known.A.T.dot, known.y.copy()) for known in both]
+    small, large = (best_times({"product": product}, 3)["product"] for product in products)
+    print(f"SciPy's Aᵀy: {large / small:.1f} times the time")
     for method in (ht.BlockHydra(), ht.Hydra(tau=None)):
         figures = []
-        for known in (small, large):
+        for known in both:
             solve = partial(ht.solve, known.A, known.y, penalty=ht.L1(1.0), method=method, threads=1)
-            results = [solve(callback=lambda record: record.epoch >= 3) for _ in range(3)]
-            seconds = min((r.history[-1].seconds - r.history[0].seconds) / r.epochs for r in results)
             held = known.A.data.nbytes + known.A.indices.nbytes + known.A.indptr.nbytes
-            figures.append(
-                np.array([seconds, held + _peak_memory(partial(solve, callback=lambda r: r.epoch >= 1))])
-            )
+            peak = held + _peak_memory(partial(solve, callback=lambda record: record.epoch >= 1))
+            figures.append(np.array([_epoch_seconds(known, method), peak]))
         slower, larger = figures[1] / figures[0]
         print(
             f"{type(method).__name__}: {slower:.1f} times the time per epoch, {larger:.1f} times the memory"
@@ -121,4 +174,4 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, kernels, size, start)
+    run_parts(__doc__, kernels, threads, torch_kernels, size, start)

@@ -129,13 +129,3 @@ def keep(
 def count_rows(rows: Array, counts: Array) -> None:
     for k in range(len(rows)):
         counts[np.uint32(rows[k])] += 1
-
-
-@kernel
-def partial_shuffles(order: Array, picks: Array) -> None:
-    """Turn each line of `picks`, with picks[r, k] uniform on k..s-1, into a uniform subset of `order`."""
-    for r in range(picks.shape[0]):
-        for k in range(picks.shape[1]):
-            other = picks[r, k]
-            order[k], order[other] = order[other], order[k]
-            picks[r, k] = order[k]

@@ -16,7 +16,7 @@ def round_seconds(solver, count, silent=False):
         residual.protocol = PROTOCOLS["ra-ps"](Solo())
     samples = iter(stepper.sampler.draw(np.random.default_rng(comm.rank), stepper.s, stepper.tau, count + 1))
     seconds = seconds_each(
-        comm, lambda: stepper.round(x, residual, next(samples), stepper.step_weights), count
+        comm, lambda: stepper.rounds(x, residual, next(samples)[None], stepper.step_weights), count
     )
     residual.protocol.drain()
     return seconds

@@ -65,7 +65,7 @@ def test_a_round_of_hydra_never_waits_for_the_device(loss, intercept, monkeypatc
         monkeypatch.setattr(torch.Tensor, name, None)
     with HostReads() as reads:
         for sample in ([0], [2, 3, 4, 5, 6]):
-            moved = stepper.round(state.x, residual, np.array(sample), stepper.step_weights)
+            moved = stepper.rounds(state.x, residual, np.array([sample]), stepper.step_weights)
         assert reads.count == 0
         assert float(moved) > 0
         assert reads.count == 1

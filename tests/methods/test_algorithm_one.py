@@ -6,11 +6,13 @@ from collections import Counter
 import numpy as np
 import oracle
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import minimize_scalar
 from scipy.stats import chisquare
 
 import hydra_torch as ht
 from hydra_torch.fit.fitting import Fit
+from hydra_torch.kernels import fused, workers
 from hydra_torch.methods.hydra.sampling import Sampler
 
 SLOPES = {
@@ -44,8 +46,8 @@ def test_rounds_equal_a_dense_transcription(loss, kernels):
 
     def play(solver):
         stepper, residual = solver.stepper, solver.stepper.residual(solver.state)
-        for sample in samples[:, solver.problem.placement.comm.rank]:
-            stepper.round(solver.state.x, residual, sample, stepper.step_weights)
+        own = samples[:, solver.problem.placement.comm.rank]
+        stepper.rounds(solver.state.x, residual, own, stepper.step_weights)
         return solver.state.x.numpy()
 
     dense, beta = A.toarray(), fit.solvers[0].stepper.beta
@@ -57,6 +59,34 @@ def test_rounds_equal_a_dense_transcription(loss, kernels):
     omega_prime = (dense != 0).reshape(60, 3, 4).any(axis=2).sum(axis=1).max()
     spectral = 1 + (sigma - 1) / 3 + (2 / 4 - 1 / 3) * sigma * (omega_prime - 1) / omega_prime
     assert spectral <= beta <= 1.03 * spectral
+
+
+@pytest.mark.parametrize("summed", [True, False], ids=["read once", "read twice"])
+@pytest.mark.parametrize("storage", ["sparse", "dense"])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_compiled_rounds_take_the_steps_of_algorithm_one(threads, storage, summed, monkeypatch):
+    monkeypatch.setattr(fused, "THREAD_ENTRIES", 1)
+    monkeypatch.setattr(workers, "_GRAIN", 1)
+    monkeypatch.setattr(fused, "_CACHED_ROWS", 1000 * summed)
+    rng = np.random.default_rng(0)
+    A = sp.random_array((31, 400), density=0.2, format="csc", rng=rng)
+    A, y = A if storage == "sparse" else A.toarray() + 0.1, np.sign(rng.normal(size=31))
+    weighted = {"sample_weight": rng.random(31), "intercept": True}
+    for settings in (
+        {"penalty": ht.L1(0.1)},
+        {"penalty": ht.L1(rng.random(400) / 9) + ht.L2(0.1) + ht.Box(-0.02, rng.random(400)), **weighted},
+        {"penalty": ht.L1(0.01), "loss": "logistic", **weighted},
+        {"penalty": ht.L2(1 + rng.random(400)), "loss": "hinge", **weighted},
+    ):
+        compiled, plain = (
+            ht.solve(
+                A, y, method=ht.Hydra(tau=90), tol=0, max_rounds=9, threads=threads, kernels=k, **settings
+            )
+            for k in ("numba", "torch")
+        )
+        assert compiled.nonzeros > 10
+        np.testing.assert_allclose(compiled.x, plain.x, atol=1e-10)
+        assert compiled.intercept == pytest.approx(plain.intercept, abs=1e-10)
 
 
 def test_samples_are_uniform_over_subsets_and_independent():

@@ -108,7 +108,7 @@ def test_a_plan_for_512_ranks():
 
 def test_the_advice_tells_suitable_data_from_unsuitable():
     blocks = (
-        ht.BlockAngular(columns=20_000, local_rows=20_000, shared_rows=50, local_row_nonzeros=3)
+        ht.BlockAngular(columns=20_000, local_rows=20_000, shared_rows=50, shared_row_nonzeros=10)
         .generate(ranks=4)
         .A
     )

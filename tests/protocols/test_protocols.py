@@ -129,5 +129,5 @@ def test_threads_share_a_round_and_a_seed_fixes_the_bits(monkeypatch):
     workers, run = solver.problem.backend.workers, solver.problem.backend.workers.map
     monkeypatch.setattr(workers, "map", lambda work, parts: shares.append(parts) or run(work, parts))
     stepper, state = solver.stepper, solver.state
-    stepper.round(state.x, stepper.residual(state), np.arange(1000), stepper.step_weights)
-    assert shares == [2, 2]
+    stepper.rounds(state.x, stepper.residual(state), np.arange(1000)[None], stepper.step_weights)
+    assert shares == [2]

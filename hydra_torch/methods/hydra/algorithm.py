@@ -8,11 +8,13 @@ import numpy as np
 from torch import Tensor
 
 from ...errors import InputError, require_choice, require_number
+from ...kernels.fused import can_fuse
 from ...placement.columns import by_columns
 from ...problem.base import Certificate, Problem, State
 from ...protocols import PROTOCOLS
-from ...util.arrays import Array, to_numpy
+from ...util.arrays import Array, spans, to_numpy
 from ..base import Budget, Method, Stepper
+from .compiled import CompiledRounds, needs_no_pause
 from .costs import CostModel, Workload
 from .guard import Guard
 from .residual import Residual, SmoothResidual, SquareResidual
@@ -22,6 +24,8 @@ from .step_sizes import BETA_RULES, beta, beta_by_rule
 
 #: In a long epoch the ranks ask each other this often whether to stop.
 _POLL_ROUNDS = 128
+#: Rounds that need no pause go on for at least this many entries.
+_POLL_ENTRIES = 2**26
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,20 @@ class Hydra(Method):
         return HydraStepper(self, problem, seed)
 
 
+def algorithm_one(problem: Problem, x: Tensor, residual: Residual, sample: Array, v: Tensor) -> Tensor:
+    """One round on one rank, with the step weights v. Returns Σ v·h²."""
+    block, columns = problem.matrix.take(sample), problem.backend.tensor(sample)
+    g = residual.gradient(block, columns)
+    if problem.linear is not None:
+        g += problem.linear.index_select(0, columns)
+    old, v = x.index_select(0, columns), v.index_select(0, columns)
+    new = problem.term.take(columns).step(old, g, v)
+    x.index_copy_(0, columns, new)
+    h = new - old
+    residual.apply(block, columns, h)
+    return (h * v) @ h
+
+
 class HydraStepper(Stepper):
     """One step is an epoch: s/τ rounds."""
 
@@ -68,6 +86,7 @@ class HydraStepper(Stepper):
             and settings.beta not in ("omega", "rowwise")
             and (problem.quadratic or not delayed)
         )
+        self._fuses = can_fuse(problem.matrix, problem.term)
         self._measure()
         self.guard = Guard(problem, proven_safe=isinstance(settings.beta, str) and not delayed)
         self.round_limit = 100_000 * math.ceil(self.s / self.tau)
@@ -82,20 +101,13 @@ class HydraStepper(Stepper):
         self.spectrum = Spectrum(problem, self.centred, self.seed, 1e-6 if rule == "exact" else 1e-2)
         self.tau = min(int(self.settings.tau or self._choose_tau()), self.s)
         self.beta, self.step_weights = self._step_weights(rule)
+        self._fused = CompiledRounds(problem, self.tau, self.s) if self._fuses else None
 
-    def round(self, x: Tensor, residual: Residual, sample: Array, step_weights: Tensor) -> Tensor:
-        """Algorithm 1, for one rank and round. Returns Σ v·h²."""
-        problem, columns = self.problem, self.problem.backend.tensor(sample)
-        block = problem.matrix.take(sample)
-        g = residual.gradient(block, columns)
-        if problem.linear is not None:
-            g += problem.linear.index_select(0, columns)
-        old, v = x.index_select(0, columns), step_weights.index_select(0, columns)
-        new = problem.term.take(columns).step(old, g, v)
-        x.index_copy_(0, columns, new)
-        h = new - old
-        residual.apply(block, columns, h)
-        return (h * v) @ h
+    def rounds(self, x: Tensor, residual: Residual, samples: Array, v: Tensor) -> Tensor | float:
+        """A round for each line of `samples`. Returns Σ v·h²."""
+        if self._fused is not None:
+            return self._fused(x, residual, samples, v)
+        return sum(algorithm_one(self.problem, x, residual, self.sampler.columns(s), v) for s in samples)
 
     def residual(self, state: State) -> Residual:
         kind = SquareResidual if self.problem.quadratic else SmoothResidual
@@ -107,12 +119,17 @@ class HydraStepper(Stepper):
             self._measure()
         self.guard.before(state)
         rng = np.random.default_rng([self.seed, self.placement.rank, state.steps])
-        samples = self.sampler.draw(rng, self.s, self.tau, min(math.ceil(self.s / self.tau), budget.rounds))
+        count = min(math.ceil(self.s / self.tau), budget.rounds)
+        samples = self.sampler.draw(rng, self.s, self.tau, count, problem.backend.workers)
         residual, step_weights = self.residual(state), state.beta_raised * self.step_weights
-        moved = state.x.new_zeros(())
-        for done, units in enumerate(samples, 1):
-            moved += self.round(state.x, residual, self.sampler.columns(units), step_weights)
-            if done % _POLL_ROUNDS == 0 and self.placement.anywhere(budget.expired()):
+        moved, unbroken = state.x.new_zeros(()), self._fuses and needs_no_pause(problem)
+        stretch = max(
+            _POLL_ROUNDS, unbroken * _POLL_ENTRIES * self.s // (self.tau * (1 + problem.matrix.nnz))
+        )
+        for span in spans(count, size=stretch):
+            moved += self.rounds(state.x, residual, samples[span], step_weights)
+            done = span.stop
+            if done < count and self.placement.anywhere(budget.expired()):
                 break
         self.protocol.drain()
         state.product = problem.product(state.x)
@@ -129,9 +146,8 @@ class HydraStepper(Stepper):
             problem.matrix.nnz, problem.backend.workers.threads, rows
         )
         shared = len(self.placement.shared_rows)
-        work = Workload(
-            self.placement.ranks, self.s, nonzeros, shared, spectrum.omega_prime, int(threads), int(swept)
-        )
+        sizes = self.placement.ranks, self.s, nonzeros, shared, spectrum.omega_prime, int(threads), int(swept)
+        work = Workload(*sizes, compiled=self._fuses and needs_no_pause(problem))
         tau = CostModel().best_tau(work, spectrum.safe_sigma)
         return max(tau, 2) if self.settings.beta == "doubled" else tau
 

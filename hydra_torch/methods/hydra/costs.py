@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.fused import THREAD_ENTRIES
 from ..network import Network
 from .step_sizes import beta
 
@@ -22,6 +23,8 @@ class Workload:
     threads: int = 1
     #: Rows that every round goes through, whichever columns it steps.
     swept_rows: int = 0
+    #: Whether a single rank would run many rounds in one compiled call.
+    compiled: bool = True
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,17 @@ class CostModel(Network):
     per_column: float = 5e-8
     per_row: float = 5e-9
     per_round: float = 6e-5
+    #: In place of that, within one compiled call: on one thread, and on several.
+    per_compiled_round: float = 1e-7
+    per_shared_round: float = 5e-6
 
     def computing(self, work: Workload, tau: Any) -> Any:
-        column = self.per_column + self.per_nonzero * work.nonzeros / work.s / work.threads
-        return self.per_round + tau * column + self.per_row * (work.shared_rows + work.swept_rows)
+        threads = np.clip(tau * work.nonzeros // (work.s * THREAD_ENTRIES), 1, work.threads)
+        fixed: Any = self.per_round
+        if work.compiled and work.ranks == 1:
+            fixed = np.where(threads > 1, self.per_shared_round, self.per_compiled_round)[()]
+        column = (self.per_column + self.per_nonzero * work.nonzeros / work.s) / threads
+        return fixed + tau * column + self.per_row * (work.shared_rows + work.swept_rows)
 
     def sending(self, work: Workload) -> float:
         return self.all_reduce(work.ranks, 8 * work.shared_rows) if work.shared_rows else 0.0

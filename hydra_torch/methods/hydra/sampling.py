@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from ...kernels.loops import partial_shuffles
-from ...util.arrays import Array, ranges
+from ...kernels.rounds import draw_subsets
+from ...kernels.workers import Workers
+from ...util.arrays import Array, ranges, spans
+
+#: Drawing a unit takes about as long as reading this many entries.
+_ENTRIES_PER_PICK = 8
 
 
 class Sampler:
@@ -21,14 +25,27 @@ class Sampler:
                 (np.argsort(groups, kind="stable"), np.cumsum(sizes) - sizes, sizes),
             )
 
-    def draw(self, rng: np.random.Generator, s: int, tau: int, rounds: int) -> Array:
-        """One line of units for each round."""
-        picks = rng.integers(np.arange(tau), s, (rounds, tau))
-        partial_shuffles(np.arange(s), picks)
-        picks.sort(axis=1)  # in storage order the columns are read faster
+    def draw(
+        self, rng: np.random.Generator, s: int, tau: int, rounds: int, workers: Workers | None = None
+    ) -> Array:
+        """One line of units for each round, in storage order."""
+        uniforms, picks, workers = (
+            rng.random((rounds, tau)),
+            np.empty((rounds, tau), np.int32),
+            workers or Workers(),
+        )
+
+        def fill(lines: slice) -> None:
+            draw_subsets(uniforms[lines], s, picks[lines])
+            picks[lines].sort(axis=1)
+
+        workers.each(
+            fill, list(spans(rounds, size=-(-rounds // workers.parts(_ENTRIES_PER_PICK * picks.size))))
+        )
         return picks
 
     def columns(self, units: Array) -> Array:
+        units = units.astype(np.int64)
         if units[-1] >= self.units:
             units = units[units < self.units]
         if self._members is None:
