@@ -247,7 +247,7 @@ class Model:
         return [(name, inert(text)) for name, text in facts.items() if text is not None]
 
     def _largest_html(self, count: int) -> str:
-        return self._ranked(self._deviations, count)._html(np.count_nonzero(self._values))
+        return self._ranked(self._deviations, count)._html(int(np.count_nonzero(self._values)))
 
     def _repr_html_(self) -> str:
         return html_page("Model", html_table(None, self._facts(), "<<"), self._largest_html(20))
