@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..comm import Communicator
+from ..tables.encoding import HeldOut
 from ..tables.schema import Schema
 from ..util.arrays import Array
 from .files import DataFile
@@ -55,6 +57,8 @@ class Block:
     #: Consecutive rows, as sorted CSR or as an array.
     matrix: Any
     y: Array | None = None
+    weights: Array | None = None
+    offset: Array | None = None
 
     @property
     def nbytes(self) -> int:
@@ -83,6 +87,12 @@ class Reader(ABC):
     @abstractmethod
     def empty(self) -> Block:
         """A block with no rows, which has the types of all the others."""
+
+    def part(self, comm: Communicator, size: int, held_out: HeldOut | None) -> Block:
+        """Collective. All of this rank's rows."""
+        with comm.together():
+            blocks = self.blocks(Share(comm.rank, comm.size, kept=True), size)
+            return stacked(self.sources[0].name, self.empty(), blocks)
 
 
 def stacked(name: str, empty: Block, blocks: Iterator[Block]) -> Block:

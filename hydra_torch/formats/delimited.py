@@ -7,21 +7,37 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
+from ..comm import Communicator
 from ..errors import InputError, import_extra
+from ..tables.cells import BadCell, Notation, pa, pc
+from ..tables.converting import Cells, Converter
+from ..tables.encoding import HeldOut
+from ..tables.names import shown
 from ..tables.schema import Schema
-from .blocks import Block, Reader, Share
-from .cells import BadCell, Converter, pa, pc
-from .files import DataFile, shown
-from .header import Names, choose_columns
+from ..tables.spelling import (
+    NOT_UTF8,
+    are_labels,
+    decimal_mark,
+    group_marks,
+    is_gap,
+    is_missing,
+    is_numeral,
+    is_undecoded,
+)
+from .blocks import Block, Share
+from .files import DataFile
+from .header import choose_columns, names_in
 from .layout import Layout, find_layout
-from .lines import Fault, parsed_blocks, text_ranges
+from .lines import CUT_IN_QUOTES, Fault, parsed_blocks, text_ranges
 from .options import Like, ReadOptions
-from .spelling import NOT_UTF8, are_labels, decimal_mark, group_marks, is_missing, is_undecoded
+from .table_reader import TableReader
 
 csv = import_extra("pyarrow.csv", "tables")
 
 
-class Delimited(Reader):
+class Delimited(TableReader):
     def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
         super().__init__(sources, options, like)
         known = Schema() if like is None else like.origin
@@ -31,48 +47,66 @@ class Delimited(Reader):
                 break
         else:
             raise InputError(f"{sources[0].name} has no rows of data below its first line")
-        self.first, self.layout = source, layout
-        names = Names(source.name, layout.names)
+        self.first, self.layout, self._from_start = source, layout, False
+        names = names_in(source.name, layout.names)
         columns = choose_columns(names, options, like)
         sample = [cells for cells in layout.sample if len(cells) == len(layout.names)]
         if not layout.names[0] and any(cells[0] for cells in sample) and columns.count is not None:
             note = f"{source.name}: the first column has no name, so it is left out as a row index"
             columns = replace(columns, note=note)
 
-        places = columns.places(names)
-        targets = [] if columns.target is None else [cells[places[-1]] for cells in sample]
+        wanted = [*columns.request.inputs, *columns.roles.values()]
+        cells = {
+            name: [row[place] for row in sample]
+            for name, place in zip(wanted, columns.places(names), strict=True)
+        }
+        targets = cells.get(columns.roles.get("target", ""), [])
         if options.target is None and all(map(is_missing, targets)):  # a test file's column to fill in
-            columns = replace(columns, target=None)
-        used = [cells[place] for cells in sample for place in places]
+            columns = columns.without_target()
+        coded = (
+            columns.request.categorical
+            if known.coding is None
+            else set(known.coding.inputs) - set(known.coding.numbers)
+        )
+        used = [
+            cell for name in cells if name not in coded and _are_numbers(cells[name]) for cell in cells[name]
+        ]
         decimal = options.decimal or decimal_mark(source.name, used, layout.dialect.separator)
-        groups = group_marks(used, decimal, stated=options.decimal is not None)
-        self.converter = Converter(columns, are_labels(targets), decimal, groups)
-        # Numbers in place of names would match the wrong columns of a file that lacks the target.
-        self.schema = columns.schema() if layout.has_header else Schema()
-        self.target_file = options.target if columns.target is None else None
+        notation = Notation(decimal, group_marks(used, decimal, stated=options.decimal is not None))
+        self._settle(columns, are_labels(targets), notation, np.float64, named=layout.has_header)
 
-    def empty(self) -> Block:
-        return self.converter.empty()
+    def part(self, comm: Communicator, size: int, held_out: HeldOut | None) -> Block:
+        """A rank that starts inside a cell may fail in any way, but the ranks raise the first one's error."""
+        try:
+            return super().part(comm, size, held_out)
+        except InputError as error:
+            if str(error) != CUT_IN_QUOTES:
+                raise
+        self._from_start = True
+        return super().part(comm, size, held_out)
 
-    def blocks(self, share: Share, size: int) -> Iterator[Block]:
-        self.converter.columns.announce(share.rank)
+    def scan(self, share: Share, size: int, converter: Converter) -> Iterator[Cells]:
         for source, begin, end in text_ranges(self.sources, share):
             layout = self.layout if source is self.first else find_layout(source, self.options, self.hints)
             if layout is None:
                 continue
-            places = self.converter.columns.places(Names(source.name, layout.names))
-            parse, in_quotes = partial(self._parse, layout, places), layout.dialect.in_quotes
+            places = self.columns.places(names_in(source.name, layout.names))
             # Arrow's work for each column of a block must stay small beside that for its cells.
             step = max(size, 256 * len(layout.names) * (size >= 1 << 20))
-            yield from parsed_blocks(
-                source, begin, end, step, parse, start=layout.start, in_quotes=in_quotes, kept=share.kept
+            blocks = parsed_blocks(
+                *(source, begin, end, step, partial(self._parse, converter, layout, places)),
+                start=layout.start,
+                in_quotes=layout.dialect.in_quotes,
+                kept=share.kept,
+                from_start=self._from_start,
             )
+            yield from filter(None, blocks)
 
-    def _parse(self, layout: Layout, places: list[int], text: bytes) -> Block:
+    def _parse(self, converter: Converter, layout: Layout, places: list[int], text: bytes) -> Cells | None:
         cleaned = layout.dialect.cleaned(text)
         if not cleaned.strip(b"\r\n"):
-            return self.empty()
-        strict = self.converter.columns.count is not None
+            return None
+        strict = self.columns.count is not None
         unnamed = [place for place, name in enumerate(layout.names) if place and not name and strict]
         try:
             arrays = _split(cleaned, layout, places + unnamed)
@@ -82,10 +116,15 @@ class Delimited(Reader):
             for place, array in zip(unnamed, arrays[len(places) :], strict=True):
                 if (row := pc.index(pc.equal(pc.utf8_trim_whitespace(array), ""), False).as_py()) >= 0:
                     raise BadCell(row, str(place + 1), "it has values but no name. Give it one")
-            return self.converter.block(arrays[: len(places)])
+            return self.converted(converter, arrays[: len(places)])
         except BadCell as bad:
             found = next(islice(layout.dialect.rows(text.splitlines(keepends=True)), bad.row, None), None)
             raise Fault(found.begin if found else 0, str(bad)) from None
+
+
+def _are_numbers(cells: list[str]) -> bool:
+    """Dates, addresses and codes say nothing of the decimal mark."""
+    return 2 * sum(is_numeral(cell) or is_gap(cell) for cell in cells) > len(cells)
 
 
 def _split(text: bytes, layout: Layout, places: list[int]) -> list[Any]:
@@ -97,11 +136,15 @@ def _split(text: bytes, layout: Layout, places: list[int]) -> list[Any]:
         pa.BufferReader(b"\n" + text),
         csv.ReadOptions(column_names=keys, use_threads=False, block_size=len(text) + 2),
         csv.ParseOptions(delimiter=layout.dialect.separator, newlines_in_values=True),
-        csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())),
+        csv.ConvertOptions(
+            include_columns=list(dict.fromkeys(wanted)), column_types=dict.fromkeys(wanted, pa.string())
+        ),
     )
-    return [
-        column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns
-    ]
+    columns = {
+        key: column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        for key, column in zip(table.column_names, table.columns, strict=True)
+    }
+    return [columns[key] for key in wanted]
 
 
 def _misshapen_row(layout: Layout, places: list[int], text: bytes, error: Exception) -> Fault:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from ..errors import InputError
+from ..errors import InputError, redacted
 from .blocks import Reader
 from .files import DataFile, Pipe, find_sources
 from .options import Like, ReadOptions
@@ -31,6 +31,17 @@ _UNSUPPORTED = {
     rb"version https://git-lfs": "a Git LFS pointer",
 }
 _FORMATS = "The formats are LIBSVM, CSV, TSV, Parquet, Matrix Market, .npz and .npy"
+_FOR_TABLES = (
+    "drop",
+    "weights",
+    "offset",
+    "exposure",
+    "categorical",
+    "numeric",
+    "cross",
+    "hash_bits",
+    "min_count",
+)
 _EXTENSION = re.compile(r"\.(?:([ct]sv)|svm|libsvm|svmlight)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
 _LABEL = re.compile(rb"[-+.\deE]+")
 _PAIR = re.compile(rb"(qid|[-+]?\d+):[^:;]*")
@@ -43,7 +54,14 @@ def open_reader(path: str, options: ReadOptions, like: Like | None, ranks: int =
         kind = format_of(sources[0], options)
         stated = {"--separator": options.separator, "--header": options.header} if kind != "table" else {}
         if kind not in ("table", "Parquet"):
-            stated["--drop"] = "yes" if options.drop else None
+            for name in _FOR_TABLES:
+                stated[f"--{name.replace('_', '-')}"] = getattr(options, name) or None
+            if like is not None and like.origin.coding is not None:
+                raise InputError(f"the model encodes a table, but {sources[0].name} is a {kind} file")
+        elif (
+            isinstance(pipe := sources[0], Pipe) and like is None
+        ):  # learning an encoding may take two passes
+            sources = [pipe.saved()]
         if flag := next((flag for flag, value in stated.items() if value is not None), None):
             raise InputError(f"{flag} does not apply to {sources[0].name}, which is a {kind} file")
         yield reader_for(kind)(sources, options, like)
@@ -61,7 +79,7 @@ def usable_sources(path: str, encoding: str | None, stack: ExitStack, ranks: int
         head = source.head(4096)
         if len(head) == 4096 or head.strip(b" \t\r\n\xef\xbb\xbf"):
             return sources[count:]
-    raise InputError(f"{path} is empty")
+    raise InputError(f"{redacted(path)} is empty")
 
 
 def reader_for(kind: str) -> type[Reader]:

@@ -2,14 +2,12 @@
 
 import bz2
 import codecs
-import glob
 import gzip
 import io
 import lzma
 import os
 import re
 import shutil
-import stat
 import sys
 import tempfile
 import zipfile
@@ -20,6 +18,7 @@ from typing import Any, BinaryIO, cast
 
 from ..errors import InputError, import_extra
 from ..util.lazy import lazy
+from ..util.storage import Local, Location, locate
 
 HEAD_BYTES = 1 << 20
 LONE_RETURN = re.compile(rb"\r[^\r\n]")
@@ -37,13 +36,6 @@ _UNMARKED = {
     rb"([^\0]\0){3}": "utf-16-le",
     rb"(\0[^\0]){3}": "utf-16-be",
 }
-
-
-def shown(text: str | bytes, limit: int = 40) -> str:
-    """Text from a file, made short and safe for a terminal."""
-    if isinstance(text, bytes):
-        text = text[: 4 * limit + 4].decode(errors="replace")
-    return repr(text if len(text) <= limit else text[:limit] + "…")
 
 
 class _Pieces(io.RawIOBase):
@@ -86,12 +78,12 @@ class DataFile:
 
     is_pipe = False
 
-    def __init__(self, path: str, size: int, encoding: str | None) -> None:
-        self.name = self.path = path
+    def __init__(self, location: Location, size: int, encoding: str | None) -> None:
+        self.location, self.name = location, str(location)
         self.size, self.stated_encoding = size, encoding
 
     def _open(self, peeking: bool) -> BinaryIO:
-        return open(self.path, "rb")
+        return self.location.open()
 
     @contextmanager
     def errors_named(self) -> Iterator[None]:
@@ -175,15 +167,15 @@ class Pipe(DataFile):
     is_pipe = True
 
     def __init__(self, path: str, encoding: str | None, stack: ExitStack) -> None:
-        super().__init__(path, 0, encoding)
-        self.name = "standard input" if path == "-" else path
+        super().__init__(locate(path), 0, encoding)
+        self.path, self.name = path, "standard input" if path == "-" else path
         self.stack, self.peeked = stack, list[bytes]()
 
     @lazy
     def _stream(self) -> BinaryIO:
         if self.path == "-":
             return cast(BinaryIO, sys.stdin.buffer)
-        return self.stack.enter_context(open(self.path, "rb"))
+        return self.stack.enter_context(self.location.open())
 
     def _open(self, peeking: bool) -> BinaryIO:
         def pieces() -> Iterator[bytes]:
@@ -196,11 +188,11 @@ class Pipe(DataFile):
         return stream_of(pieces())
 
     def saved(self) -> DataFile:
-        """A temporary copy, for a format that cannot be read in one pass."""
+        """A temporary copy, for data that cannot be read in one pass."""
         path = os.path.join(self.stack.enter_context(tempfile.TemporaryDirectory()), "pipe")
         with self.unpacked() as stream, open(path, "wb") as copy:
             shutil.copyfileobj(stream, copy)
-        source = DataFile(path, os.path.getsize(path), None)
+        source = DataFile(Local(path), os.path.getsize(path), self.stated_encoding)
         source.name = self.name
         return source
 
@@ -210,15 +202,20 @@ def find_sources(path: str, encoding: str | None, stack: ExitStack) -> list[Data
     if path == "-":
         return [Pipe(path, encoding, stack)]
     try:
-        if not os.path.exists(path) and glob.has_magic(path):
-            paths = [part for match in glob.glob(path) if _is_data(match) for part in _files_in(match)]
-            if not paths:
-                raise InputError(f"no file matches {path}")
-        elif stat.S_ISREG(mode := os.stat(path).st_mode) or stat.S_ISDIR(mode):
-            paths = _files_in(path)
-        else:
+        location = locate(path)
+        if location.is_pattern and not location.exists():
+            files = [part for match in location.matches() if _is_data(match) for part in _files_in(match)]
+            if not files:
+                raise InputError(f"no file matches {location}")
+        elif (
+            isinstance(location, Local)
+            and location.exists()
+            and not (location.is_file() or location.is_dir())
+        ):
             return [Pipe(path, encoding, stack)]
-        sources = [DataFile(part, os.path.getsize(part), encoding) for part in sorted(paths, key=_natural)]
+        else:
+            files = _files_in(location)
+        sources = [DataFile(file, file.size(), encoding) for file in sorted(files, key=_natural)]
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}") from error
     return [source for source in sources if source.size]
@@ -229,8 +226,8 @@ def sample_checksum(sources: list[DataFile], samples: int = 256, size: int = 1 <
     stride = max(size, -(-sum(source.size for source in sources) // samples))
     checksum = at = 0
     for source in sources:
-        if at < source.size:
-            with source.errors_named(), open(source.path, "rb") as file:
+        if at < source.size and isinstance(source.location, Local):  # a server gives all ranks the same
+            with source.errors_named(), source.location.open() as file:
                 for place in range(at, source.size, stride):
                     file.seek(place)
                     checksum = zlib.crc32(file.read(size), checksum)
@@ -238,23 +235,22 @@ def sample_checksum(sources: list[DataFile], samples: int = 256, size: int = 1 <
     return checksum
 
 
-def _is_data(path: str) -> bool:
-    name = os.path.basename(path)
-    return not (name.startswith(("_", ".")) or name.endswith(".crc"))
+def _is_data(file: Location) -> bool:
+    return not (file.name.startswith(("_", ".")) or file.name.endswith(".crc"))
 
 
-def _files_in(path: str) -> list[str]:
-    if not os.path.isdir(path):
-        return [path]
-    paths = [os.path.join(path, name) for name in os.listdir(path) if _is_data(name)]
-    if inner := next(filter(os.path.isdir, sorted(paths)), None):
+def _files_in(location: Location) -> list[Location]:
+    if not location.is_dir():
+        return [location]
+    files = sorted(filter(_is_data, location.iterdir()), key=str)
+    if inner := next((file for file in files if file.is_dir()), None):
         raise InputError(
-            f"{path} holds the folder {inner}. To read the files in such folders, "
-            f"give a pattern: '{os.path.join(path, '*', '*')}'"
+            f"{location} holds the folder {inner}. To read the files in such folders, "
+            f"give a pattern: '{location / '*' / '*'}'"
         )
-    return paths
+    return files
 
 
-def _natural(path: str) -> tuple[list[Any], str]:
+def _natural(file: Location) -> tuple[list[Any], str]:
     """A sort key that puts part-2 before part-10."""
-    return [int(run) if i % 2 else run for i, run in enumerate(re.split(r"([0-9]+)", path))], path
+    return [int(run) if i % 2 else run for i, run in enumerate(re.split(r"([0-9]+)", str(file)))], str(file)

@@ -1,89 +1,47 @@
 """Choosing a table's feature and target columns by name."""
 
-import difflib
 import logging
-import os
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from ..errors import InputError
+from ..tables.names import Names, listed, shown, tidy
+from ..tables.request import Request, resolved
 from ..tables.schema import Schema
-from .files import shown
+from ..util.storage import locate
 from .limits import MAX_TABLE_COLUMNS
 from .options import Like, ReadOptions
 
 
-def tidy(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).split())
-
-
-def folded(name: str) -> str:
-    return tidy(name).casefold()
-
-
-def listed(names: Sequence[str], limit: int = 8) -> str:
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(map(shown, names[:limit])) + more
-
-
-class Names:
-    """The column names of one file. An exact match wins over one in another letter case."""
-
-    def __init__(self, file: str, names: Iterable[str]) -> None:
-        self.file, self.names = file, [tidy(name) for name in names]
-        if len(self.names) > MAX_TABLE_COLUMNS:
-            raise InputError(f"{file} has more than {MAX_TABLE_COLUMNS:,} columns, the limit for a table")
-        self.places = defaultdict[str, list[int]](list)
-        for place, name in enumerate(self.names):
-            if name:
-                self.places[name.casefold()].append(place)
-
-    def matches(self, name: str) -> list[int]:
-        similar = self.places.get(folded(name), [])
-        return [place for place in similar if self.names[place] == tidy(name)] or similar
-
-    def find(self, name: str, why: str) -> int:
-        places = self.matches(name)
-        if len(places) > 1:
-            raise InputError(
-                f"{self.file}: columns {places[0] + 1} and {places[1] + 1} are both named {shown(name)}. "
-                "Rename one"
-            )
-        if not places:
-            close = difflib.get_close_matches(tidy(name)[:100], self.names[:1000], 1)
-            hint = f"Did you mean {shown(close[0])}?" if close else f"Its columns are {listed(self.names)}"
-            raise InputError(f"{self.file} has no column {shown(name)}, {why}. {hint}")
-        return places[0]
-
-    def find_all(self, names: Sequence[str], why: str) -> list[int]:
-        places = [self.find(name, why) for name in names]
-        if len(set(places)) < len(places):
-            raise InputError(f"{self.file} lacks a column whose name differs from another only in case")
-        return places
+def names_in(file: str, header: list[str]) -> Names:
+    if len(header) > MAX_TABLE_COLUMNS:
+        raise InputError(f"{file} has more than {MAX_TABLE_COLUMNS:,} columns, the limit for a table")
+    return Names(file, map(tidy, header))
 
 
 @dataclass(frozen=True)
 class ChosenColumns:
     """The columns to read. They are chosen from the first file, and found by name in the others."""
 
-    features: tuple[str, ...]
-    target: str | None
+    request: Request
+    #: The column for each of "target", "weights", "offset" and "exposure" that the table has.
+    roles: dict[str, str]
     #: The number of named columns in the first file, or None if other files may have more.
     count: int | None
-    note: str | None
-
-    def schema(self) -> Schema:
-        return Schema(names=self.features, target=self.target)
+    note: str | None = None
 
     def places(self, names: Names) -> list[int]:
-        """The positions of the features, and then of the target."""
-        count = sum(map(bool, names.names))
+        """The positions of the inputs, and then of the roles, which may repeat one."""
+        count, why = sum(map(bool, names.names)), "which the first file has"
         if self.count is not None and count > self.count:
             raise InputError(f"{names.file} has {count} columns, but the first file has {self.count}")
-        wanted = self.features if self.target is None else (*self.features, self.target)
-        return names.find_all(wanted, "which the first file has")
+        wanted = list(dict.fromkeys([*self.request.inputs, *self.roles.values()]))
+        place = dict(zip(wanted, names.find_all(wanted, why), strict=True))
+        return [place[name] for name in (*self.request.inputs, *self.roles.values())]
+
+    def without_target(self) -> "ChosenColumns":
+        return replace(self, roles={role: name for role, name in self.roles.items() if role != "target"})
 
     def announce(self, rank: int) -> None:
         if self.note and rank == 0:
@@ -93,47 +51,72 @@ class ChosenColumns:
 def choose_columns(
     names: Names, options: ReadOptions, like: Like | None, skip: Iterable[int] = ()
 ) -> ChosenColumns:
-    """Without a model's names, the features are all named columns but the target, `drop` and `skip`."""
-    target = _target(names, options, like)
-    left_out = {target, *skip, *(place for place, name in enumerate(names.names) if not name)}
-    for item in options.drop:
-        for name in [item] if names.matches(item) else item.split(","):
-            if not names.matches(name) and (like is None or like.origin.names is None):
-                names.find(name, "which --drop names")
-            left_out.update(names.matches(name))
-    rest = [place for place in range(len(names.names)) if place not in left_out]
-    target_name = None if target is None else names.names[target]
+    """Without a model's names, the features are all named columns but those with a role, `drop` and `skip`."""
+    known = Schema() if like is None else like.origin
+    places = _roles(names, options, known)
+    left_out = {*places.values(), *skip, *(place for place, name in enumerate(names.names) if not name)}
+    roles = {role: names.names[place] for role, place in places.items()}
+    if like is not None and options.features_only:
+        roles = {role: name for role, name in roles.items() if role == "target"}
 
-    if like is not None and like.origin.names is not None:
-        used = set(names.find_all(like.origin.names, "which the model needs"))
-        if target in used:
+    if known.names is not None:
+        used = set(names.find_all(known.names, "which the model needs"))
+        if places.get("target") in used:
             raise InputError(f"{shown(options.target or '')} is a feature of the model, not its target")
-        unseen = [names.names[place] for place in rest if place not in used]
+        left_out.update(used, *map(names.matches, names.spelt_out(options.drop)))
+        unseen = [name for place, name in enumerate(names.names) if place not in left_out]
         note = f"{names.file}: ignoring columns that the model does not have: {listed(unseen)}"
-        return ChosenColumns(like.origin.names, target_name, None, note if unseen else None)
+        lenient = {place for name in names.spelt_out(options.numeric) for place in names.matches(name)}
+        numeric = frozenset(name for name in known.names if lenient.intersection(names.matches(name)))
+        return ChosenColumns(
+            Request(known.names, known.names, numeric=numeric), roles, None, note if unseen else None
+        )
 
-    features = tuple(names.names[place] for place in rest)
-    if not features:
+    request = resolved(names, options.wishes, places.get("target"), left_out)
+    if not request.inputs:
         raise InputError(
             f"{names.file} has no feature columns. Found {listed(names.names)}; if that is a whole row, "
             "give its --separator"
         )
-    if like is not None and len(features) != like.width:
+    needed = None if like is None else like.width if known.coding is None else len(known.coding.inputs)
+    if needed not in (None, len(request.inputs)):
         raise InputError(
-            f"{names.file} has {len(features)} feature columns, but the model has {like.width}, and no "
+            f"{names.file} has {len(request.inputs)} feature columns, but the model has {needed}, and no "
             "names to match them by. Name the others with --target and --drop"
         )
-    return ChosenColumns(features, target_name, sum(map(bool, names.names)), None)
+    return ChosenColumns(request, roles, sum(map(bool, names.names)))
 
 
-def _target(names: Names, options: ReadOptions, like: Like | None) -> int | None:
+def _roles(names: Names, options: ReadOptions, known: Schema) -> dict[str, int]:
+    """The options' columns, or else those that the model remembers."""
+    target = _target(names, options, known)
+    places = {} if target is None else {"target": target}
+    for role in ("weights", "offset", "exposure"):
+        stated, remembered = getattr(options, role), getattr(known, role)
+        if stated is not None:
+            places[role] = names.find(stated, f"which --{role} names")
+            if places[role] == target:
+                raise InputError(f"{shown(stated)} is the target, so --{role} cannot name it")
+        elif remembered is not None and (role == "weights" or not (options.offset or options.exposure)):
+            if names.matches(remembered) or not (role == "weights" or options.features_only):
+                places[role] = names.find(remembered, f"which the model needs as its {role}")
+    return places
+
+
+def _target(names: Names, options: ReadOptions, known: Schema) -> int | None:
     if options.target is not None:
-        if not names.matches(options.target) and os.path.exists(options.target):
+        if not names.matches(options.target) and exists(options.target):
             return None
         return names.find(options.target, "which --target names, and there is no such file either")
-    remembered = None if like is None else like.origin.target
-    if like is None or remembered is None or not names.matches(remembered):
+    if known.target is None or not names.matches(known.target):
         return None
-    place = names.find(remembered, "")
-    taken = names.names[place] != remembered and names.names[place] in (like.origin.names or ())
+    place = names.find(known.target, "")
+    taken = names.names[place] != known.target and names.names[place] in (known.names or ())
     return None if taken else place
+
+
+def exists(path: str) -> bool:
+    """A URL that does not answer counts, so that the attempt to read it gives the reason."""
+    with suppress(OSError):
+        return locate(path).exists()
+    return "://" in path

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..errors import InputError
-from .files import DataFile, shown
-from .header import folded
+from ..tables.names import folded, shown
+from ..tables.spelling import NOT_UTF8, bare, is_number, is_undecoded
+from .files import DataFile
 from .lines import first_lines
 from .options import ReadOptions
-from .spelling import NOT_UTF8, bare, is_number, is_undecoded
 
 _SAMPLE_LINES = 300
 #: In order of preference. A comma comes late, because it is also a decimal mark.

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from ..tables.names import shown
 from ..util.arrays import Array
 from . import libsvm_kernel
 from .blocks import Block, Reader, Share
-from .files import LONE_RETURN, DataFile, shown
+from .files import LONE_RETURN, DataFile
 from .limits import MAX_INDEX
 from .lines import Fault, count_bytes, parsed_blocks, text_ranges
 from .options import Like, ReadOptions

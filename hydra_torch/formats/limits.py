@@ -4,7 +4,6 @@ from ..errors import InputError
 from ..util.memory import require_memory
 
 MAX_LINE_BYTES = 256 << 20
-MAX_LABEL_CHARACTERS = 256
 MAX_TABLE_COLUMNS = 1_000_000
 MAX_INDEX = 2**31 - 2
 #: Empty rows and columns cost a file nothing, but each costs the solver memory.

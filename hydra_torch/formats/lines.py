@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import limits
-from .blocks import Block, Share
+from .blocks import Share
 from .files import HEAD_BYTES, DataFile
 
 T = TypeVar("T")
@@ -19,6 +19,7 @@ InQuotes = Callable[[bytes], bool]
 
 #: Further into a file than this, counting the lines before a fault would delay the message.
 _COUNT_LINES_WITHIN = 1 << 32
+CUT_IN_QUOTES = "a rank's range begins inside a quoted cell"
 
 
 class Fault(Exception):
@@ -43,14 +44,16 @@ def parsed_blocks(
     start: int = 0,
     in_quotes: InQuotes | None = None,
     kept: bool = False,
+    from_start: bool = False,
 ) -> Iterator[T]:
     """Parse the lines of a range, about `size` bytes at a time, and give each fault its file and line.
 
-    The data begins at byte `start`. With `in_quotes`, the text before the range is scanned but not
-    parsed, since only that shows which line ends are inside a cell.
+    The data begins at byte `start`. With `in_quotes`, a row may have several lines, and one that reaches
+    into the next range raises `CUT_IN_QUOTES`. Then all ranks must read `from_start`: they scan the text
+    before their range, since only that shows which line ends are inside a cell.
     """
     with source.text() as stream:
-        at = base = _skip_to_line(stream, start if in_quotes else max(begin, start), source.is_plain)
+        at = base = _skip_to_line(stream, start if from_start else max(begin, start), source.is_plain)
         lines = 0
         while end is None or at < end:
             goal = begin if at < begin else end
@@ -59,9 +62,11 @@ def parsed_blocks(
                 break
             try:
                 text = _completed(stream, text, in_quotes)
+                if end is not None and not from_start and at + text.rfind(b"\n", 0, -1) + 1 >= end:
+                    raise InputError(CUT_IN_QUOTES)
                 if at >= begin:
                     parsed = parse(text)
-                    if kept and isinstance(parsed, Block) and source.is_plain and len(text) >= size:
+                    if kept and hasattr(parsed, "nbytes") and source.is_plain and len(text) >= size:
                         left = (source.size if end is None else end) - at
                         # Half of what this block suggests, because the rest may be less dense.
                         limits.check_memory(source.name, parsed.nbytes * left // len(text) // 2)

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..tables.names import shown
 from ..util.arrays import Array
-from .files import HEAD_BYTES, DataFile, shown
+from .files import HEAD_BYTES, DataFile
 from .lines import Fault, first_lines, parsed_blocks
 from .matrices import Declared, Entries, MatrixReader, rows_of_entries
 

@@ -16,9 +16,9 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from ..errors import InputError
+from ..tables.names import listed, shown
 from ..util.arrays import Array
-from .files import HEAD_BYTES, DataFile, shown
-from .header import listed
+from .files import HEAD_BYTES, DataFile
 from .matrices import Declared, Entries, MatrixReader, row_cuts, rows_of_entries
 from .zip_members import Window
 

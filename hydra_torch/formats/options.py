@@ -42,6 +42,9 @@ class ReadOptions:
     cross: tuple[str | tuple[str, ...], ...] = ()
     hash_bits: int | None = None
     min_count: int | None = None
+    #: With a model: whether to do without its weights and offsets, and without the rows that have no target.
+    features_only: bool = False
+    labelled_only: bool = False
 
     @property
     def wishes(self) -> Encoding:
@@ -52,9 +55,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         Encoding(hash_bits=self.hash_bits, min_count=1 if self.min_count is None else self.min_count)
         if self.offset is not None and self.exposure is not None:
-            raise InputError(
-                "an exposure is an offset, by its logarithm: give --offset or --exposure, not both"
-            )
+            raise InputError("give --offset or --exposure, not both: an exposure's logarithm is the offset")
         if self.index_base not in ("auto", 0, 1):
             raise InputError(f"index_base must be 0, 1 or 'auto', not {self.index_base!r}")
         if self.decimal not in (None, ".", ","):

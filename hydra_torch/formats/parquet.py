@@ -7,37 +7,36 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, import_extra
+from ..tables.cells import BadCell, Notation, is_numeric, is_text, is_usable, pa, simplified, written
+from ..tables.converting import Cells, Converter, Manner, targets
+from ..tables.names import shown
+from ..tables.spelling import number_fault
 from ..util.arrays import Array
-from .blocks import Block, Reader, Share
-from .cells import BadCell, Converter, is_text, pa
-from .files import DataFile, shown
-from .header import ChosenColumns, Names, choose_columns
+from .blocks import Share
+from .files import DataFile
+from .header import choose_columns, names_in
 from .limits import check_memory
 from .options import Like, ReadOptions
+from .table_reader import TableReader
 
 parquet = import_extra("pyarrow.parquet", "tables")
 
 
-class Parquet(Reader):
+class Parquet(TableReader):
     def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
         super().__init__(sources, options, like)
         with _opened(sources[0]) as file:
             schema = file.schema_arrow
-            names = Names(sources[0].name, schema.names)
+            names = names_in(sources[0].name, schema.names)
             columns = choose_columns(names, options, like, _index_columns(schema))
             kinds = [_kind(sources[0], schema.field(place)) for place in columns.places(names)]
-        single = all(kind == pa.float32() for kind in kinds[: len(columns.features)])
-        text_target = columns.target is not None and is_text(kinds[-1])
-        self.converter = Converter(columns, text_target, dtype=np.float32 if single else np.float64)
-        self.schema = columns.schema()
-        self.target_file = options.target if columns.target is None else None
+        count = len(columns.request.inputs)
+        single = all(kind == pa.float32() for kind in kinds[:count])
+        text_target = "target" in columns.roles and _are_labels(kinds[count])
+        self._settle(columns, text_target, Notation(), np.float32 if single else np.float64)
 
-    def empty(self) -> Block:
-        return self.converter.empty()
-
-    def blocks(self, share: Share, size: int) -> Iterator[Block]:
-        self.converter.columns.announce(share.rank)
-        row_bytes = len(self.converter.columns.features) * np.dtype(self.converter.dtype).itemsize
+    def scan(self, share: Share, size: int, converter: Converter) -> Iterator[Cells]:
+        row_bytes = len(self.columns.request.inputs) * np.dtype(self.manner.dtype).itemsize
         for source, begin, end in share.ranges(self.sources, _count_rows):
             with _opened(source) as file:
                 end = file.metadata.num_rows if end is None else end
@@ -45,7 +44,7 @@ class Parquet(Reader):
                 batch_rows = max(size // row_bytes, 64 if size >= 1 << 20 else 1)
                 for row, arrays in self._batches(source, file, begin, end, batch_rows):
                     try:
-                        yield self.converter.block(arrays)
+                        yield self.converted(converter, arrays)
                     except BadCell as bad:
                         raise InputError(f"{source.name}, row {row + bad.row + 1}, {bad}") from None
 
@@ -53,9 +52,9 @@ class Parquet(Reader):
         self, source: DataFile, file: Any, begin: int, end: int, batch_rows: int
     ) -> Iterator[tuple[int, list[Any]]]:
         schema = file.schema_arrow
-        fields = [schema.field(i) for i in self.converter.columns.places(Names(source.name, schema.names))]
+        fields = [schema.field(i) for i in self.columns.places(names_in(source.name, schema.names))]
         names, kinds = [field.name for field in fields], [_kind(source, field) for field in fields]
-        if self.converter.dtype == np.float32 and set(kinds[: len(self.schema.names or ())]) != {
+        if self.manner.dtype == np.float32 and set(kinds[: len(self.columns.request.inputs)]) != {
             pa.float32()
         }:
             raise InputError(f"{source.name} has columns that are not float32, unlike the first file")
@@ -64,7 +63,9 @@ class Parquet(Reader):
             row, stop = stop, stop + file.metadata.row_group(group).num_rows
             if max(row, begin) >= min(stop, end):
                 continue
-            for batch in file.iter_batches(batch_rows, [group], names, use_threads=False):
+            for batch in file.iter_batches(
+                batch_rows, [group], list(dict.fromkeys(names)), use_threads=False
+            ):
                 low, high = max(begin - row, 0), min(end - row, len(batch))
                 if low < high:
                     arrays = batch.slice(low, high - low).select(names).columns
@@ -103,18 +104,21 @@ def _count_rows(source: DataFile) -> int:
 def _decoded(array: Any) -> Any:
     if pa.types.is_dictionary(array.type) or is_text(array.type):
         array.validate(full=True)
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    return simplified(array)
 
 
 def _kind(source: DataFile, field: Any) -> Any:
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
-    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal, is_text)
-    if not any(test(kind) for test in tests):
+    if not is_usable(kind):
         raise InputError(
-            f"{source.name}: column {shown(field.name)} holds {shown(str(kind))}, not numbers. "
+            f"{source.name}: column {shown(field.name)} holds {shown(str(kind))}, not numbers, text or dates. "
             f"Convert it, or leave it out with --drop {shown(field.name)}"
         )
     return kind
+
+
+def _are_labels(kind: Any) -> bool:
+    return not (is_numeric(kind) or pa.types.is_null(kind))
 
 
 def only_column(source: DataFile) -> Array:
@@ -125,12 +129,16 @@ def only_column(source: DataFile) -> Array:
         if len(fields) != 1:
             raise InputError(f"{source.name} has {len(fields)} columns, but targets are one column")
         name = fields[0].name
-        converter = Converter(ChosenColumns((), name, None, None), is_text(_kind(source, fields[0])))
+        manner = Manner(text_target=_are_labels(_kind(source, fields[0])))
         check_memory(source.name, 8 * file.metadata.num_rows)
+        array = _decoded(file.read([name], use_threads=False)[0].combine_chunks())
         try:
-            return converter.targets(_decoded(file.read([name], use_threads=False)[0].combine_chunks()), name)
+            y = targets(array, name, manner)
+            if len(missing := np.flatnonzero(y == "" if manner.text_target else np.isnan(y))):
+                raise BadCell(missing[0], name, number_fault(written(array, missing[0]), ".", None))
         except BadCell as bad:
             raise InputError(f"{source.name}, row {bad.row + 1}, {bad}") from None
+        return y
 
 
 def _index_columns(schema: Any) -> list[int]:

@@ -8,11 +8,12 @@ from dataclasses import KW_ONLY, astuple, dataclass, replace
 from typing import Any, Literal
 
 from ..comm import Communicator, Solo
-from ..errors import InputError
+from ..errors import InputError, redacted
 from ..tables.carriers import tag
+from ..tables.encoding import Encoding, HeldOut
 from ..tables.schema import Schema
 from ..util.arrays import Array
-from .blocks import Reader, Share, stacked
+from .blocks import Reader, Share
 from .detect import open_reader
 from .files import sample_checksum
 from .limits import check_extent
@@ -54,41 +55,62 @@ def read(
     drop: str | Sequence[str] = (),
     separator: str | None = None,
     decimal: str | None = None,
-    encoding: str | None = None,
+    encoding: str | Encoding | None = None,
     header: int | None = None,
+    categorical: str | Sequence[str] = (),
+    numeric: str | Sequence[str] = (),
+    cross: str | Sequence[str | Sequence[str]] = (),
+    hash_bits: int | None = None,
+    min_count: int = 1,
 ) -> tuple[Any, Any]:
-    """Read a file, a folder or pattern of part files, or a pipe, and return `(A, y)`.
+    """Read a file, a folder or pattern of part files, a URL or a pipe, and return `(A, y)`.
 
     `A` is a SciPy CSR array, or a NumPy array for dense data. `y` holds float64 or text, and is None
-    if there are no targets. The format is recognised by content; docs/formats.md lists them.
+    if there are no targets. A table's text and gaps are encoded, and its rows without a target left out.
+    The format is recognised by content; docs/formats.md lists them.
 
     Args:
         target: a table's target column, or a file with one target for each row.
         index_base: the number of a LIBSVM file's first column. "auto" is 1, unless an index 0 occurs.
-        like: a model, whose index base, width and column names are used. Other columns are ignored.
+        like: a model, whose index base, width, column names and encoding are used. Other columns are
+            ignored. Every row is kept, and a missing target is NaN, or "" among labels.
         drop: table columns to leave out.
         separator, decimal, encoding: those of a text table, where they cannot be detected.
         header: the number of the line with the column names, counted from 1, or 0 if there is none.
+        categorical, numeric, cross, hash_bits, min_count: as in `Encoding`. Or pass one as `encoding`.
     """
+    wishes = Encoding(categorical, numeric, cross, hash_bits, min_count, drop)
+    if isinstance(encoding, Encoding):
+        stated = {name: value for name, value in vars(wishes).items() if value != getattr(Encoding(), name)}
+        if twice := [name for name in stated if getattr(encoding, name) != getattr(Encoding(), name)]:
+            raise InputError(f"{twice[0]} is given both by itself and in the Encoding")
+        wishes, encoding = replace(encoding, **stated), None
     options = ReadOptions(
         target=None if target is None else _path(target, "target"),
         index_base=index_base,
-        drop=(drop,) if isinstance(drop, str) else tuple(drop),
         separator=separator,
         decimal=decimal,
         encoding=encoding,
         header=header,
+        features_only=True,
+        **vars(wishes) | {"min_count": None if wishes.min_count == 1 else wishes.min_count},
     )
     part = read_part(path, Solo(), options, like)
     return part.matrix, part.y
 
 
-def read_part(path: PathLike, comm: Communicator, options: ReadOptions, like: Like | None = None) -> RankRows:
+def read_part(
+    path: PathLike,
+    comm: Communicator,
+    options: ReadOptions,
+    like: Like | None = None,
+    held_out: HeldOut | None = None,
+) -> RankRows:
     """Read this rank's rows. All ranks call it together, and an error on one is raised on all."""
-    name = _path(path, "path")
+    name = redacted(path := _path(path, "path"))
     with ExitStack() as stack:
         with comm.together():
-            reader = stack.enter_context(open_reader(name, options, like, comm.size))
+            reader = stack.enter_context(open_reader(path, options, like, comm.size))
             targets = read_targets(reader, comm.size)
             content = sample_checksum(reader.sources) if comm.size > 1 else None
         sizes = [source.size for source in reader.sources]
@@ -104,9 +126,7 @@ def read_part(path: PathLike, comm: Communicator, options: ReadOptions, like: Li
                 "the checksum of the targets": None if targets is None else zlib.crc32(targets.tobytes()),
             }
         )
-        with comm.together():
-            share = Share(comm.rank, comm.size, kept=True)
-            block = stacked(name, reader.empty(), reader.blocks(share, BLOCK_BYTES))
+        block = reader.part(comm, BLOCK_BYTES, held_out)
     matrix, y, schema = block.matrix, block.y, reader.schema
     counts = comm.gather_json(matrix.shape[0])
     first_row, total_rows = sum(counts[: comm.rank]), sum(counts)
@@ -123,7 +143,9 @@ def read_part(path: PathLike, comm: Communicator, options: ReadOptions, like: Li
         base = seen.base(options, like)
         seen.report(name, base, like, speak=comm.rank == 0)
         matrix, schema = renumbered(matrix, base, seen.width(base, like)), Schema(index_base=base)
-    return RankRows(tag(matrix, schema), y, first_row, schema, total_rows)
+    return RankRows(
+        tag(matrix, schema), y, first_row, schema, total_rows, weights=block.weights, offset=block.offset
+    )
 
 
 def read_chunks(
@@ -135,8 +157,8 @@ def read_chunks(
     what is known so far, and the last one's hold for the file. So column j of a chunk is finally column
     `j + chunk.schema.index_base - last.schema.index_base`.
     """
-    name, rows, seen = _path(path, "path"), 0, Numbering()
-    with open_reader(name, options, like) as reader:
+    name, rows, seen = redacted(path := _path(path, "path")), 0, Numbering()
+    with open_reader(path, options, like) as reader:
         targets = read_targets(reader)
         plain = reader.numbered and all(source.is_plain for source in reader.sources)
         most_entries = sum(source.size + 1 for source in reader.sources) // len("1:1 ") if plain else None
@@ -158,7 +180,9 @@ def read_chunks(
             first_row, rows = rows, rows + matrix.shape[0]
             if targets is None or rows <= len(targets):  # or else only count the rows, for the message
                 y = block.y if targets is None else targets[first_row:rows]
-                yield Chunk(tag(matrix, schema), y, first_row, schema)
+                yield Chunk(
+                    tag(matrix, schema), y, first_row, schema, weights=block.weights, offset=block.offset
+                )
     _check_rows(name, rows, targets, reader)
     if reader.numbered:
         seen.report(name, seen.base(options, like), like)
@@ -168,7 +192,9 @@ def _check_rows(name: str, rows: int, targets: Sized | None, reader: Reader) -> 
     if not rows:
         raise InputError(f"{name} is empty: it has no rows of data")
     if targets is not None and len(targets) != rows:
-        raise InputError(f"{name} has {rows} rows, but {reader.target_file} has {len(targets)} targets")
+        raise InputError(
+            f"{name} has {rows} rows, but {redacted(reader.target_file or '')} has {len(targets)} targets"
+        )
 
 
 def _path(path: PathLike, what: str) -> str:

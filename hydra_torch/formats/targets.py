@@ -1,21 +1,14 @@
 """A second file with one target for each row. Every rank reads all of it, unless it is an .npy of numbers."""
 
-import os
 import re
 from contextlib import ExitStack
 
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError
-from ..util.arrays import Array
-from .blocks import Reader, Share, stacked
-from .detect import format_of, reader_for, usable_sources
-from .files import HEAD_BYTES, DataFile, sample_checksum, shown
-from .lines import parsed_blocks
-from .numpy_files import stored_arrays
-from .options import ReadOptions
-from .spelling import (
+from ..errors import InputError, redacted
+from ..tables.names import shown
+from ..tables.spelling import (
     are_labels,
     bare,
     decimal_mark,
@@ -25,6 +18,14 @@ from .spelling import (
     label_fault,
     number_fault,
 )
+from ..util.arrays import Array
+from .blocks import Reader, Share, stacked
+from .detect import format_of, reader_for, usable_sources
+from .files import HEAD_BYTES, DataFile, sample_checksum
+from .header import exists
+from .lines import parsed_blocks
+from .numpy_files import stored_arrays
+from .options import ReadOptions
 
 
 class StoredTargets:
@@ -49,10 +50,10 @@ def read_targets(reader: Reader, ranks: int = 1) -> Array | StoredTargets | None
     path = reader.target_file
     if path is None:
         return None
-    if path != "-" and not os.path.exists(path):
+    if path != "-" and not exists(path):
         raise InputError(
             f"{reader.sources[0].name} has no named columns, so --target must be a file of targets, "
-            f"and there is no file {path}"
+            f"and there is no file {redacted(path)}"
         )
     with ExitStack() as stack:
         sources = usable_sources(path, reader.options.encoding, stack, ranks)
@@ -63,7 +64,7 @@ def read_targets(reader: Reader, ranks: int = 1) -> Array | StoredTargets | None
                     return StoredTargets(sources[0], arrays[""].size)
         parts = [_targets(source, reader.options) for source in sources]
     if len({part.dtype.kind for part in parts}) > 1:
-        raise InputError(f"some files of {path} hold numbers, and others text")
+        raise InputError(f"some files of {redacted(path)} hold numbers, and others text")
     return np.concatenate(parts)
 
 

@@ -1,21 +1,23 @@
 """The ways to pass only a rank's own part of the matrix."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..comm import Communicator
+from ..comm import Communicator, Solo
 from ..data.matrices import Checked, check_matrix
 from ..data.vectors import as_ids
 from ..errors import InputError, require_number
 from ..kernels.columns import sparse_tensor
 from ..kernels.workers import Workers
 from ..tables.encoding import Encoding
-from ..tables.frames import matrix_and_schema
+from ..tables.frames import is_frame, labelled_rows, matrix_and_schema
 from ..tables.schema import Schema
 from ..util.arrays import to_tensor
+from ..util.lazy import lazy
 
 
 def checked(
@@ -28,6 +30,18 @@ def checked(
     return check_matrix(matrix, workers), schema
 
 
+def _of_numbers(A: Any, what: str) -> tuple[Checked, Schema]:
+    """Where a rank cannot learn an encoding by itself, nor the means of all columns."""
+    matrix, schema = checked(A)
+    if not is_frame(A):
+        return matrix, schema
+    if schema.coding is not None:
+        raise InputError(
+            f"{what} takes only a frame of complete numbers. Fit a RowShard of the frame instead"
+        )
+    return matrix, Schema(names=schema.names)
+
+
 class Shard:
     """One rank's columns of a matrix that is divided over a process group.
 
@@ -36,7 +50,7 @@ class Shard:
     """
 
     def __init__(self, A: Any, columns: Any, rows: Any = None, *, width: int | None = None) -> None:
-        self._matrix, self._schema = checked(A)
+        self._matrix, self._schema = _of_numbers(A, "a Shard")
         self._matrix = self._matrix.turned(by_rows=False)
         self._columns = as_ids("columns", columns, self.shape[1])
         self._rows = None if rows is None else as_ids("rows", rows, self.shape[0])
@@ -76,14 +90,30 @@ class RowShard:
     """
 
     def __init__(self, A: Any) -> None:
-        self._matrix, self._schema = checked(A)
+        #: A frame waits for the fit, where the ranks agree on its encoding.
+        self._frame = A if is_frame(A) else None
+        if self._frame is None:
+            self._checked = checked(A)
+
+    @lazy
+    def _checked(self) -> tuple[Checked, Schema]:
+        return _of_numbers(self._frame, "outside a fit, a RowShard")
+
+    @property
+    def _matrix(self) -> Checked:
+        return self._checked[0]
+
+    @property
+    def _schema(self) -> Schema:
+        return self._checked[1]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._matrix.shape
+        return self._matrix.shape if self._frame is None else self._frame.shape
 
     def __repr__(self) -> str:
-        return f"RowShard({self.shape[0]} rows, {self.shape[1]} columns, {self._matrix.stored.nnz} entries)"
+        content = f"{self._matrix.stored.nnz} entries" if self._frame is None else "in a frame"
+        return f"RowShard({self.shape[0]} rows, {self.shape[1]} columns, {content})"
 
 
 @dataclass
@@ -104,4 +134,21 @@ class Examples:
 
 def encoded(comm: Communicator, encoding: Encoding | None, A: Any, y: Any, *vectors: Any) -> tuple[Any, ...]:
     """Collective. `A, y, *vectors` for a fit: a frame is encoded, and loses its rows that have no target."""
-    return A, y, *vectors
+    frame = A._frame if isinstance(A, RowShard) else A if is_frame(A) else None
+    is_part = isinstance(A, RowShard) and frame is not None
+    some, not_all = comm.max(is_part, not is_part)
+    with comm.together():
+        if not isinstance(encoding, Encoding | None):
+            raise InputError(f"encoding must be an Encoding, not {encoding!r}")
+        if some and not_all:
+            raise InputError("some ranks have a RowShard of a frame, and others do not")
+        if frame is None and encoding not in (None, Encoding()):
+            raise InputError("an encoding applies to a frame. For a file, give it to read()")
+    ranks = comm if is_part else Solo()
+    with nullcontext() if is_part else comm.together():
+        if frame is not None:
+            frame, y, *rest = labelled_rows(ranks, frame, y, *vectors)
+            matrix, schema = matrix_and_schema(frame, encoding, comm=ranks)
+            with ranks.together():
+                A, vectors = (check_matrix(matrix), schema), tuple(rest)
+    return RowShard(A) if is_part else A, y, *vectors

@@ -63,6 +63,9 @@ def condition(
         stored = stored.shifted(suspects, shift[suspects])
         variance = moments(backend.matrix(stored))[1] if standardize else variance
     scale = np.sqrt(np.where(variance > 0, variance, 1.0)) if standardize else None
+    if scale is not None and (indicators := data.unscaled) is not None:
+        # A level in k of n rows would be multiplied by √(n/k), and so all but escape the penalty.
+        scale[indicators] = 1.0
     return Conditioning(stored, shift, scale)
 
 

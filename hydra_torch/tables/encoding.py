@@ -1,11 +1,14 @@
 """What a user may ask of a table's encoding."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from ..errors import InputError, require_number
+from ..util.arrays import Array
 
 MOST_HASH_BITS = 30
+#: From a rank's first row, its number of rows and that of all ranks: which rows are not to be learnt from.
+HeldOut = Callable[[int, int, int], Array]
 
 
 @dataclass(frozen=True)

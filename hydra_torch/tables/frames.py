@@ -1,66 +1,167 @@
-"""pandas and Polars frames, with neither library imported."""
+"""pandas and Polars frames, with neither library imported. One of complete numbers needs no Arrow either."""
 
+import logging
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from ..comm import Communicator, Solo
 from ..errors import InputError
-from ..util.arrays import Array
+from ..util.arrays import Array, to_numpy
 from .encoding import Encoding
-from .schema import NotANumber, Schema, schema_of
+from .names import Names
+from .schema import Schema, schema_of
+from .spelling import is_real, note_numeric_categories, unlabelled_note
+
+
+def is_frame(A: Any) -> bool:
+    return hasattr(A, "columns") and hasattr(A, "to_numpy")
 
 
 def matrix_and_schema(
-    A: Any, encoding: Encoding | None = None, like: Schema | None = None
+    A: Any, encoding: Encoding | None = None, like: Schema | None = None, comm: Communicator | None = None
 ) -> tuple[Any, Schema]:
-    """A frame as a matrix, or any other A as it is; and what is known of its columns."""
-    if not (hasattr(A, "columns") and hasattr(A, "to_numpy")):
+    """A frame as a matrix, or any other A as it is; and what is known of its columns.
+
+    With `comm` this is collective, and every rank has a frame with its own rows.
+    """
+    if not is_frame(A):
         return A, schema_of(A)
-    labels = list(A.columns)
-    repeated = [label for label, count in Counter(labels).items() if count > 1]
-    if repeated:
-        raise InputError(f"the frame has more than one column named {repeated[0]!r}")
-    schema = Schema(names=tuple(labels) if all(isinstance(label, str) for label in labels) else None)
+    comm = comm or Solo()
+    with comm.together():
+        labels = list(A.columns)
+        if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+            raise InputError(f"the frame has more than one column named {repeated[0]!r}")
+        named = all(isinstance(label, str) for label in labels)
+        if like is not None:
+            labels = _needed(labels, like, named)
+        plain = encoding in (None, Encoding()) and (like is None or like.coding is None)
+        matrix = _complete_numbers(A, labels) if plain else None
+    if comm.size > 1:
+        comm.require_same({"the columns' names": repr(labels), "the encoding": repr(encoding or Encoding())})
+    names = None if not named else tuple(labels) if like is None or like.names is None else like.names
+    if comm.max(matrix is None)[0]:
+        from .frame_encoding import applied, learnt
+
+        if like is not None:
+            coding = like.coding_for(tuple(map(str, labels)))
+            return applied(A, labels, coding), Schema(names=names, coding=like.coding)
+        matrix, coding = learnt(comm, A, labels, encoding or Encoding())
+        return matrix, Schema.learnt(coding, coding.inputs if named else None)
+    schema = Schema(names=names)
+    if like is not None or not labels:
+        return matrix, schema
+    if comm.rank == 0:
+        kinds = zip(labels, A.dtypes, strict=True)
+        note_numeric_categories(
+            [str(label) for label, dtype in kinds if dtype.__class__.__name__ == "CategoricalDtype"]
+        )
+    assert matrix is not None
+    with np.errstate(over="ignore", invalid="ignore"):
+        *sums, rows = comm.sum(*np.ravel(matrix.sum(axis=0, dtype=np.float64)), len(A))
+    return matrix, replace(schema, means=tuple(np.nan_to_num(np.array(sums) / max(rows, 1)).tolist()))
+
+
+def _needed(labels: list[Any], like: Schema, named: bool) -> list[Any]:
+    """The labels of a model's columns, by name or else by position."""
+    if named and like.names is not None:
+        if set(like.names) <= set(labels):
+            return list(like.names)
+        return [
+            labels[place]
+            for place in Names("the frame", labels).find_all(like.names, "which the model needs")
+        ]
+    count = len(like.coding.inputs if like.coding else like.names or like.means or labels)
+    if count != len(labels):
+        raise InputError(
+            f"A has {len(labels)} columns, but the model has {count}, and no names to match them by"
+        )
+    return labels
+
+
+def _complete_numbers(A: Any, labels: Sequence[Any]) -> Any:
+    """The matrix, if every cell is a finite number."""
     if not labels:
-        return np.zeros((len(A), 0)), schema
+        return np.zeros((len(A), 0))
     if all(getattr(dtype, "fill_value", None) == 0 for dtype in A.dtypes):
-        return A.sparse.to_coo(), schema
+        matrix = sparse.coo_array(A[labels].sparse.to_coo())
+        return matrix if np.isfinite(matrix.data).all() else None
+    columns = []
+    for label in labels:
+        column = A[label]
+        if str(column.dtype).lower().startswith("str"):  # not worth a Python object for each cell
+            return None
+        cells = column.to_numpy()
+        if cells.dtype == object and all(map(is_real, cells)):
+            cells = cells.astype(np.float64)
+        if cells.dtype.kind not in "biuf" or not np.isfinite(cells).all():
+            return None
+        columns.append(cells)
+    return np.asarray(columns).T
+
+
+def labelled_rows(comm: Communicator, A: Any, y: Any, *vectors: Any) -> tuple[Any, ...]:
+    """Collective. A frame and the vectors for its rows, without the rows that have no target.
+
+    Whatever does not fit the frame passes through, for the checks that follow to name it.
+    """
+    with comm.together():
+        known = _known(y)
+        if known is not None and len(known) == len(A) and not known.all():
+            A, y, *rest = (_picked(values, known) for values in (A, y, *vectors))
+            vectors = tuple(rest)
+            if isinstance(y, np.ndarray) and y.dtype == object:  # only the gaps made it so
+                y = np.array(y.tolist())
+        else:
+            known = np.ones(len(A), bool)
+    rows, unlabelled = map(int, comm.sum(len(known), len(known) - known.sum()))
+    if unlabelled == rows > 0:
+        raise InputError("no row has a target: all of y is missing")
+    if unlabelled and comm.rank == 0:
+        logging.getLogger("hydra_torch").warning(unlabelled_note(unlabelled, rows))
+    return A, y, *vectors
+
+
+def _known(y: Any) -> Array | None:
     try:
-        return schema.encode([_numbers(A[label].to_numpy()) for label in labels]), schema
-    except NotANumber as bad:
-        label = labels[bad.column]
-        raise InputError(_fault(label, bad.row, A[label].to_numpy()[bad.row])) from None
+        values = np.asarray(
+            y.to_numpy() if hasattr(y, "to_numpy") else y if isinstance(y, np.ndarray) else to_numpy(y)
+        )
+        if hasattr(y, "isna"):
+            missing = np.asarray(y.isna())
+        elif isinstance(y, list | tuple) or values.dtype == object:
+            values = np.array(y if isinstance(y, list | tuple) else values, object)
+            missing = np.equal(values, np.array(None)) | np.not_equal(values, values)
+        else:
+            missing = values != values
+    except (TypeError, ValueError):
+        return None
+    return ~missing.any(axis=tuple(range(1, missing.ndim))) if missing.ndim else None
+
+
+def _picked(values: Any, rows: Array) -> Any:
+    if not hasattr(values, "__len__") or len(values) != len(rows):
+        return values
+    if hasattr(values, "iloc"):
+        picked = values.iloc[rows]
+        return picked if is_frame(picked) else picked.to_numpy()
+    return (
+        np.array(values, object)[rows] if isinstance(values, list | tuple) else values[np.flatnonzero(rows)]
+    )
 
 
 def offset_in(A: Any, schema: Schema) -> Array | None:
     """The offsets in a frame, if it has the column that a model's schema names."""
     name = schema.offset or schema.exposure
-    if name is None or name not in getattr(A, "columns", ()):
+    if name is None or not is_frame(A):
         return None
-    values = np.asarray(A[name].to_numpy(), np.float64)
-    return values if schema.offset else np.log(values)
+    labels = list(A.columns)
+    if not (places := Names("the frame", map(str, labels)).matches(name)):
+        return None
+    from .frame_encoding import offsets
 
-
-def _is_number(cell: Any) -> bool:
-    return hasattr(cell, "__float__") and not isinstance(
-        cell, str | bytes | np.datetime64 | np.timedelta64 | np.complexfloating
-    )
-
-
-def _numbers(cells: Any) -> Any:
-    if cells.dtype.kind in "biuf":
-        return cells
-    return np.array([float(cell) if _is_number(cell) else np.nan for cell in cells])
-
-
-def _fault(label: Any, row: int, cell: Any) -> str:
-    if _is_number(cell):
-        return (
-            f"column {label!r} has a missing or infinite value in row {row} (counted from 0): "
-            "fill it in, or drop the row or the column"
-        )
-    return (
-        f"column {label!r} has {cell!r} in row {row} (counted from 0), which is not a number: "
-        "encode it, fill it in or drop the column"
-    )
+    return offsets(A, labels[places[0]], "offset" if schema.offset else "exposure")

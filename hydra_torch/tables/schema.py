@@ -14,13 +14,6 @@ from .coding import Coding, ColumnNames, stored_coding, stored_means
 _ALWAYS_STORED = ("index_base", "names", "target")
 
 
-class NotANumber(Exception):
-    """A cell has no finite value. Whoever read it knows how it was written, and words the message."""
-
-    def __init__(self, row: int, column: int) -> None:
-        self.row, self.column = row, column
-
-
 @dataclass(frozen=True)
 class Schema:
     """Without a `coding`, each of a table's columns is a number, and is one column of the matrix."""
@@ -59,12 +52,16 @@ class Schema:
         facts = vars(self) | {"coding": self.coding and self.coding.facts()}
         return {key: value for key, value in facts.items() if value is not None or key in _ALWAYS_STORED}
 
-    def encode(self, columns: Sequence[Array] | Array, dtype: Any = None) -> Array:
-        """The matrix for a table's columns, which have NaN for each cell that is no number."""
-        matrix = np.asarray(columns, dtype).T
-        if not (finite := np.isfinite(matrix)).all():
-            raise NotANumber(*divmod(int(finite.argmin()), matrix.shape[1]))
-        return matrix
+    @classmethod
+    def learnt(cls, coding: Coding, names: tuple[str, ...] | None, **roles: Any) -> "Schema":
+        """It keeps only the means of a coding that changes nothing."""
+        if coding.factors or coding.gaps or coding.lenient:
+            return cls(None, names, coding=coding, **roles)
+        return cls(None, names, means=coding.means, **roles)
+
+    def coding_for(self, inputs: tuple[str, ...]) -> Coding:
+        """How a later table is encoded, whose columns have been matched to these."""
+        return self.coding or Coding(inputs, inputs, self.means)
 
     def places(self, columns: Array, width: int, other: "Schema", other_width: int) -> Array:
         """Where some of a model's `width` columns lie in a matrix that has the `other` schema."""

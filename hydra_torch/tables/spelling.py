@@ -1,14 +1,31 @@
 """How people write numbers, labels and missing values in cells."""
 
+import logging
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
-from .files import shown
-from .limits import MAX_LABEL_CHARACTERS
+from .names import listed, shown
+from .request import option
 
-_MISSING = re.compile(r"|n/?a|[-+]?nan|null|<na>|#n/a|#[a-z/0]+[!?]|[?.]", re.IGNORECASE)
+MAX_LABEL_CHARACTERS = 256
+
+# These patterns serve both Python and Arrow, and ignore letter case.
+NO_VALUE = r"|n/?a|[-+]?nan|null|<na>|#n/a|#[a-z/0]+[!?]|[?.]"
+NO_LEVEL = NO_VALUE + r"|missing|n\.a\.?|\\n|#nv"
+#: In a column of text, these are ordinary levels.
+NO_NUMBER = NO_LEVEL + r"|none|nil|[-–—]+|\.\.+"
+#: Meant as a number, though it may not be a plain and finite one: 5%, (5), $1,200, inf.
+NUMERAL = (
+    "[-+−($€£¥ ]*(([0-9]{1,3}([.,' \u00a0\u202f][0-9]{3})+|[0-9]+)([.,][0-9]*)?|[.,][0-9]+)"
+    "(e[-+−]?[0-9]+)?[-)%$€£¥ \u00a0\u202f]*|[-+]?inf(inity)?"
+)
+
+_MISSING, _GAP, _NUMERAL = (re.compile(text, re.IGNORECASE) for text in (NO_VALUE, NO_NUMBER, NUMERAL))
 _NUMBER = re.compile(r"[-+−]?(?=[.,]?[0-9])[0-9.,]*+([ '\u00a0\u202f][0-9]{3}[0-9.,]*+)*([eE][-+−]?[0-9]++)?")
 _AMOUNT = re.compile(r"[-+−($€£¥\s]*+\d[\d.,\s]*+[-)%$€£¥]*+")
 _GROUPED = re.compile(r"[ '\u00a0\u202f]|\.[0-9]{3},|,[0-9]{3}\.")
@@ -27,6 +44,15 @@ def bare(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
+
+
+def is_gap(cell: str) -> bool:
+    """Whether it stands for a missing number."""
+    return _GAP.fullmatch(cell) is not None
+
+
+def is_numeral(cell: str) -> bool:
+    return _NUMERAL.fullmatch(cell) is not None
 
 
 def is_number(cell: str) -> bool:
@@ -82,18 +108,46 @@ def group_marks(cells: Iterable[str], decimal: str, stated: bool) -> str:
     return "".join(mark for mark in ".,' \u00a0\u202f" if mark != decimal and (stated or mark in seen))
 
 
-def number_fault(cell: str, decimal: str, column: str | None) -> str:
-    """Why a cell is no number, and the way out. `column` is None for the target."""
-    drop = "" if column is None else f", or leave the column out with --drop {shown(column)}"
-    if is_missing(cell):
-        return f"the value is missing ({shown(cell)}). Fill it in, or remove the row{drop}"
-    if is_grouped(cell) or (is_number(cell) and ("," if decimal == "." else ".") in cell):
-        return (
+def number_fault(cell: str, decimal: str, column: str | None, for_frame: bool = False) -> str:
+    """Why a cell is no number, and the ways out. `column` is None unless it is a feature."""
+    if is_gap(cell):
+        why = "" if column is None else ", and the model has no mean to put there"
+        return f"the value is missing ({shown(cell)}){why}. Fill it in, or remove the row"
+    if not for_frame and (is_grouped(cell) or (is_number(cell) and ("," if decimal == "." else ".") in cell)):
+        cause = (
             f"{shown(cell)} is not a number with the decimal mark {decimal!r}. State the mark with "
             "--decimal, which also allows grouped thousands"
         )
-    if is_number(cell) or cell.lstrip("+-").lower() in ("inf", "infinity"):
-        return f"{shown(cell)} is not a finite number. Correct it, or remove the row{drop}"
+    elif is_number(cell) or cell.lstrip("+-").lower() in ("inf", "infinity"):
+        cause = f"{shown(cell)} is not a finite number. Correct it"
+    elif column is None:
+        cause = f"{shown(cell)} is not a number, and the targets are not class names. Write it as one"
+    else:
+        cause = f"{shown(cell)} is not a number, in a column of numbers. Write it as a plain one"
     if column is None:
-        return f"{shown(cell)} is not a number, and the targets are not class names. Write it as one"
-    return f"{shown(cell)} is not a number. Write it as one, name the column with --target{drop}"
+        return cause
+    numeric, categorical, drop = (
+        option(name, column, for_frame) for name in ("numeric", "categorical", "drop")
+    )
+    return (
+        f"{cause}, or give {numeric} to count such cells as missing. When training, {categorical} makes each "
+        f"value a category, and {drop} leaves the column out"
+    )
+
+
+def unlabelled_note(count: int, rows: int) -> str:
+    return f"left out {count:,} of {rows:,} rows, which {'has' if count == 1 else 'have'} no target"
+
+
+def is_real(cell: Any) -> bool:
+    return hasattr(cell, "__float__") and not isinstance(
+        cell, str | bytes | np.datetime64 | np.timedelta64 | np.complexfloating
+    )
+
+
+def note_numeric_categories(names: Sequence[str]) -> None:
+    if names:
+        logging.getLogger("hydra_torch").warning(
+            f"the categories of {listed(names)} are numbers, and are used as such. For a 0/1 column for each, "
+            f"give {option('categorical', names[0], for_frame=True)}"
+        )

@@ -1,0 +1,176 @@
+"""One Arrow column as numbers, levels or labels, for text tables, Parquet and frames alike."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import import_extra
+from ..util.arrays import Array
+from .coding import JOINT, MISSING
+from .names import shown
+from .spelling import NO_LEVEL, bare, is_missing, label_fault
+
+pa = import_extra("pyarrow", "tables")
+pc = import_extra("pyarrow.compute", "tables")
+
+_PLAIN_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+_COMMON_GAPS = ["", "NA", "N/A", "?", "NULL", "null"]
+
+
+class BadCell(Exception):
+    """Whoever read the rows knows where they lie, and adds that to the message."""
+
+    def __init__(self, row: int, column: str, cause: str) -> None:
+        super().__init__(f"column {shown(column)}: {cause}")
+        self.row = int(row)
+
+
+def is_text(kind: Any) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def is_numeric(kind: Any) -> bool:
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
+    return any(test(kind) for test in tests)
+
+
+def is_usable(kind: Any) -> bool:
+    """Whether `simplified` takes it."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    others = (is_text, pa.types.is_null, pa.types.is_date, pa.types.is_time, pa.types.is_timestamp)
+    return is_numeric(kind) or any(test(kind) for test in others)
+
+
+def simplified(array: Any) -> Any:
+    """As numbers or as plain strings. Dates and times are spelt as a CSV file would have them."""
+    if pa.types.is_dictionary(array.type):
+        array = simplified(array.dictionary).take(array.indices)
+    if is_numeric(array.type):
+        return array
+    if pa.types.is_temporal(array.type):
+        text = pc.replace_substring_regex(array.cast(pa.string()), r"\.0+($|[-+Z])", r"\1")
+        return pc.replace_substring_regex(text, " 00:00:00$", "")
+    return array.cast(pa.string())
+
+
+def matching(cells: Any, pattern: str) -> Array:
+    found = pc.match_substring_regex(cells, f"^({pattern})$", ignore_case=True)
+    return np.asarray(found.to_numpy(zero_copy_only=False))
+
+
+def trimmed(cells: Any) -> Any:
+    return pc.utf8_trim_whitespace(cells.fill_null(""))
+
+
+class Levels(NamedTuple):
+    """Row i has the value `values[codes[i]]`. The values are an Arrow array, and all occur once in it."""
+
+    codes: Array
+    values: Any
+
+    @classmethod
+    def of(cls, array: Any) -> "Levels":
+        encoded = array.dictionary_encode(null_encoding="encode")
+        return cls(encoded.indices.to_numpy(), encoded.dictionary)
+
+    def counts(self, rows: Array | None = None) -> Array:
+        return np.bincount(self.codes if rows is None else self.codes[rows], minlength=len(self.values))
+
+    def crossed(self, other: "Levels") -> "Levels":
+        count = len(other.values)
+        pairs = Levels.of(pa.array(self.codes.astype(np.int64) * count + other.codes))
+        left, right = np.divmod(pairs.values.to_numpy(), max(count, 1))
+        return Levels(
+            pairs.codes, pc.binary_join_element_wise(self.values.take(left), other.values.take(right), JOINT)
+        )
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How a table writes its numbers."""
+
+    decimal: str = "."
+    #: The marks that may group thousands.
+    groups: str = ""
+
+    def numbers(self, array: Any) -> Array:
+        """float64, with NaN for whatever is no number."""
+        if pa.types.is_decimal(array.type):  # the direct cast does not round correctly
+            return _floats(array.cast(pa.string()))
+        if not is_text(array.type):
+            return _floats(array)
+        if self.groups:
+            array = self._ungrouped(pc.utf8_trim_whitespace(array))
+        if self.decimal == ",":  # a point must not pass for a decimal mark
+            array = pc.replace_substring(pc.replace_substring(array, ".", "?"), ",", ".")
+        for repair in (lambda cells: cells, _without_common_gaps, pc.utf8_trim_whitespace):
+            try:
+                _floats((array := repair(array))[:64])  # failing costs time for each cell
+                return _floats(array)
+            except pa.ArrowInvalid:
+                continue
+        array = pc.utf8_lower(array)
+        for written, meant in (("−", "-"), ("^true$", "1"), ("^false$", "0")):
+            array = pc.replace_substring_regex(array, written, meant)
+        return _floats(pc.if_else(pc.match_substring_regex(array, _PLAIN_NUMBER), array, "nan"))
+
+    def table(self, arrays: Sequence[Any], rows: int) -> Array:
+        """The numbers of several columns, a line for each."""
+        if arrays and all(array.type == pa.string() for array in arrays):  # one call, however wide the table
+            return self.numbers(pa.concat_arrays(arrays)).reshape(len(arrays), rows)
+        return np.array([self.numbers(array) for array in arrays]).reshape(len(arrays), rows)
+
+    def _ungrouped(self, array: Any) -> Any:
+        marks = f"[{self.groups}]"
+        pattern = rf"^[-+−]?[1-9][0-9]{{0,2}}({marks}[0-9]{{3}})+({re.escape(self.decimal)}[0-9]*)?$"
+        grouped = pc.match_substring_regex(array, pattern)
+        return pc.if_else(grouped, pc.replace_substring_regex(array, marks, ""), array)
+
+    def levels(self, written: Levels) -> Levels:
+        """With one spelling for each level, whichever program saved the table and in whatever type."""
+        values = pc.replace_substring(trimmed(as_text(written.values)), JOINT, " ")
+        if not pc.all(pc.string_is_ascii(values), min_count=0).as_py():
+            values = pa.array([unicodedata.normalize("NFC", value) for value in values.to_pylist()])
+        if self.groups:
+            values = self._ungrouped(values)
+        if self.decimal == ",":
+            values = pc.replace_substring_regex(values, r"^(-?[0-9]+),([0-9]+)$", r"\1.\2")
+        values = pc.replace_substring_regex(values, r"^(-?[0-9]+)\.0$", r"\1")
+        values = pc.if_else(matching(values, "true|false"), pc.ascii_title(values), values)
+        merged = Levels.of(pc.if_else(matching(values, NO_LEVEL), MISSING, values))
+        same = len(merged.values) == len(values)
+        return Levels(written.codes if same else merged.codes[written.codes], merged.values)
+
+
+def as_text(array: Any) -> Any:
+    if pa.types.is_floating(array.type):  # Arrow would write 1e+10 for a whole number
+        numbers = array.to_numpy(zero_copy_only=False) + 0
+        return pa.array(numbers.astype(str).tolist(), pa.string())
+    return array.cast(pa.string())
+
+
+def written(array: Any, row: int) -> str:
+    cell = array[row]
+    return bare(str(cell.as_py())) if cell.is_valid else "null"
+
+
+def _without_common_gaps(array: Any) -> Any:
+    return pc.if_else(pc.is_in(array, pa.array(_COMMON_GAPS)), None, array)
+
+
+def _floats(array: Any) -> Array:
+    return np.asarray(array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def labels(array: Any, column: str) -> Array:
+    """Class names, with "" for a missing one."""
+    codes, values = Levels.of(array.cast(pa.string()).fill_null(""))
+    names = ["" if is_missing(name) else name for name in map(bare, values.to_pylist())]
+    for code, name in enumerate(names):
+        if name and (cause := label_fault(name)):
+            raise BadCell((codes == code).argmax(), column, cause)
+    return np.asarray(np.array(names, str)[codes])

@@ -1,0 +1,170 @@
+"""From a block of Arrow columns to its numbers, its text and its targets."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..util.arrays import Array
+from .cells import BadCell, Levels, Notation, labels, written
+from .kinds import Tally, not_gaps
+from .names import shown
+from .request import Request
+from .spelling import number_fault
+
+
+@dataclass(frozen=True)
+class Manner:
+    """What a table's reader has found out about it."""
+
+    notation: Notation = field(default_factory=Notation)
+    dtype: Any = np.float64
+    #: The column for each of "target", "weights", "offset" and "exposure" that the table has.
+    roles: Mapping[str, str] = field(default_factory=dict)
+    text_target: bool = False
+    #: Whether rows without a target are left out. Otherwise they get NaN, or "" among labels.
+    labelled_only: bool = True
+
+    def no_vectors(self) -> dict[str, Array]:
+        """`Cells.vectors` for no rows."""
+        kinds = {role: str if role == "target" and self.text_target else float for role in self.roles}
+        return {_VECTORS[role]: np.empty(0, kind) for role, kind in kinds.items()}
+
+
+_VECTORS = {"target": "y", "weights": "weights", "offset": "offset", "exposure": "offset"}
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Consecutive rows."""
+
+    #: With NaN in the gaps.
+    numbers: Array
+    #: The Arrow arrays of the columns that are needed as levels.
+    texts: dict[str, Any]
+    #: Of "y", "weights" and "offset", those that the table has.
+    vectors: dict[str, Array]
+
+    @property
+    def nbytes(self) -> int:
+        """About what the matrix will take."""
+        return int(self.numbers.nbytes + 12 * len(self.texts) * len(self.numbers))
+
+
+class Converter:
+    """Converts the blocks of one pass over a table, and tallies the cells that are not numbers.
+
+    Args:
+        text: the features to read as text. With `guess`, the first block adds those that look so.
+        strict: the features in which a cell that is neither a number nor missing is an error.
+        gaps: whether they may have missing cells.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        manner: Manner,
+        text: Collection[str],
+        *,
+        guess: bool = False,
+        strict: Collection[str] = (),
+        gaps: bool = True,
+    ) -> None:
+        self.request, self.manner, self._guess, self._strict, self._gaps = (
+            request,
+            manner,
+            guess,
+            strict,
+            gaps,
+        )
+        self._read_as_text(set(text))
+        self.faults = defaultdict[str, Tally](Tally)
+        self.rows = self.unlabelled = 0
+
+    def _read_as_text(self, text: set[str]) -> None:
+        self.text, self.numbers = text, [name for name in self.request.features if name not in text]
+        self._as_levels = text.union(*self.request.crosses)
+        #: The cells in each of `numbers` that hold none.
+        self.lacking = np.zeros(len(self.numbers), np.int64)
+
+    def __call__(self, inputs: Sequence[Any], by_role: Mapping[str, Any]) -> Cells:
+        """`inputs` are the arrays of the request's inputs."""
+        arrays, count = dict(zip(self.request.inputs, inputs, strict=True)), len(inputs[0])
+        vectors, rows = dict[str, Array](), np.arange(count)
+        if "target" in by_role:
+            y = vectors["y"] = targets(by_role["target"], self.manner.roles["target"], self.manner)
+            known = y != "" if self.manner.text_target else ~np.isnan(y)
+            if self.manner.labelled_only and not known.all():
+                rows, vectors["y"] = rows[known], y[known]
+                arrays, by_role = (
+                    {key: some[key].filter(known) for key in some} for some in (arrays, by_role)
+                )
+        try:
+            for role, array in by_role.items():
+                if role != "target":
+                    vectors[_VECTORS[role]] = row_values(
+                        role, array, self.manner.roles[role], self.manner.notation
+                    )
+            numbers = self._numbers(arrays, len(rows))
+        except BadCell as bad:
+            bad.row = int(rows[bad.row])
+            raise
+        self.rows, self.unlabelled = self.rows + len(rows), self.unlabelled + count - len(rows)
+        return Cells(numbers, {name: arrays[name] for name in self._as_levels}, vectors)
+
+    def _numbers(self, arrays: dict[str, Any], rows: int) -> Array:
+        notation = self.manner.notation
+        values = notation.table([arrays[name] for name in self.numbers], rows)
+        lacking = ~np.isfinite(values)
+        odd = {
+            self.numbers[line]: np.flatnonzero(lacking[line])
+            for line in np.flatnonzero(lacking.any(axis=1))
+            if self.numbers[line] not in self.request.numeric
+        }
+        if self._gaps:
+            odd = {name: found for name in odd if len(found := not_gaps(arrays[name], odd[name]))}
+        if self._guess and rows:
+            self._guess = False
+            if text := {name for name in odd if Tally.of(Levels.of(arrays[name]), notation).is_text}:
+                self._read_as_text(self.text | text)
+                return self._numbers(arrays, rows)
+        if refused := [name for name in odd if name in self._strict]:
+            name = min(refused, key=lambda name: odd[name][0])
+            cell = written(arrays[name], odd[name][0])
+            raise BadCell(
+                odd[name][0], name, number_fault(cell, notation.decimal, name, self.request.for_frame)
+            )
+        for name, found in odd.items():
+            self.faults[name] += Tally.of(Levels.of(arrays[name].take(found)), notation)
+        numbers = np.array(values.T, self.manner.dtype, order="C")
+        if lacking.any():
+            self.lacking += lacking.sum(axis=1)
+            numbers[lacking.T] = np.nan
+        return numbers
+
+
+def targets(array: Any, column: str, manner: Manner) -> Array:
+    """With NaN or "" for those that are missing."""
+    if manner.text_target:
+        return labels(array, column)
+    y = manner.notation.numbers(array)
+    if len(lacking := np.flatnonzero(~np.isfinite(y))) and len(bad := not_gaps(array, lacking)):
+        raise BadCell(bad[0], column, number_fault(written(array, bad[0]), manner.notation.decimal, None))
+    return y
+
+
+def row_values(role: str, array: Any, column: str, notation: Notation) -> Array:
+    """Weights or offsets. An exposure gives its logarithm."""
+    values = notation.numbers(array)
+    allowed, needed = {
+        "weights": (values >= 0, "a weight must be a number of at least 0"),
+        "offset": (True, "an offset must be a finite number"),
+        "exposure": (values > 0, "an exposure must be a number above 0"),
+    }[role]
+    if len(bad := np.flatnonzero(~(np.isfinite(values) & allowed))):
+        raise BadCell(
+            bad[0], column, f"{needed}, not {shown(written(array, bad[0]))}. Correct or remove the row"
+        )
+    return np.log(values) if role == "exposure" else values
