@@ -4,7 +4,7 @@ import argparse
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any
 
 from ..comm import Communicator
@@ -15,14 +15,15 @@ from ..placement.partition import PARTITIONS
 from ..planning.measuring import analyze
 from ..problem.losses import LOSSES, traits_of
 from ..store.files import replacing
+from ..util.storage import locate
 from . import job
-from .loading import load
+from .loading import load_data
 
 
 def _blank_picture(path: str) -> tuple[Any, str]:
     """A figure, and the format that the path asks for."""
     figure = import_extra("matplotlib.figure", "plot").Figure((6.4, 4), layout="constrained")
-    kind = Path(path).suffix.lower()[1:] or "png"
+    kind = PurePath(locate(path).name).suffix.lower()[1:] or "png"
     require_choice("the ending of --plot", kind, ("png", "svg", "pdf"))
     return figure, kind
 
@@ -34,7 +35,7 @@ def report(args: argparse.Namespace, comm: Communicator) -> None:
         if comm.rank == 0:
             job.check_outputs([args.plot, args.report], [args.data, args.target])
             picture = None if args.plot is None else _blank_picture(args.plot)
-    A, _ = load(args, comm)
+    A = load_data(args, comm).A
     network = {"latency": args.latency, "bandwidth": args.bandwidth}
     found = analyze(A, args.ranks, args.tau, args.partition, group=comm, seed=args.seed, **network)
     with comm.together():

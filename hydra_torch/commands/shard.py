@@ -3,16 +3,19 @@
 import argparse
 import re
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 
 from ..comm import Communicator
 from ..errors import InputError, require_number
 from ..formats import add_read_flags, read_options
 from ..placement.choosing import SPLITS
 from ..placement.partition import DEFAULT_PARTITION, PARTITIONS
+from ..results.model import load
 from ..store.shards import is_shard_folder, write_together, write_within_budget
 from ..store.shards.part import ONES
 from ..store.shards.spilling import LEAST_BUDGET
+from ..tables.encoding import Encoding
+from ..util.storage import locate
 from . import job
 from .signals import unwinding_on_sigterm
 
@@ -32,9 +35,11 @@ def _bytes(text: str) -> int:
 
 
 def shard(args: argparse.Namespace, comm: Communicator) -> None:
-    folder = Path(args.out)
     with comm.together():
-        options = read_options(args)
+        folder, options = locate(args.out), replace(read_options(args), labelled_only=True)
+        like = None if args.like is None else load(args.like)
+        if like is not None and options.wishes != Encoding(numeric=options.numeric, drop=options.drop):
+            raise InputError("--like takes the model's encoding: leave out the flags that choose another")
         require_number("--seed", args.seed, 0, whole=True)
         if is_shard_folder(args.data):
             raise InputError(f"{args.data} holds shards already, and any number of ranks can read them")
@@ -49,10 +54,10 @@ def shard(args: argparse.Namespace, comm: Communicator) -> None:
     with unwinding_on_sigterm():
         if args.memory is None:
             manifest = write_together(
-                comm, args.data, options, folder, args.dtype, split, partition, args.seed
+                comm, args.data, options, folder, args.dtype, split, partition, args.seed, like
             )
         else:
-            manifest = write_within_budget(args.data, options, folder, args.dtype, args.memory, split)
+            manifest = write_within_budget(args.data, options, folder, args.dtype, args.memory, split, like)
     if comm.rank == 0:
         parts = manifest.parts
         kinds = " and ".join(sorted({part.dtype for part in parts} - {ONES}))
@@ -79,6 +84,7 @@ def shard_parser() -> argparse.ArgumentParser:
         help="of the columns (default: %(default)s)",
     )
     add("--seed", type=int, default=0, help="of the partition (default: 0)")
+    add("--like", metavar="MODEL", help="read and encode test data as this model's training data was")
     add_read_flags(parser)
     return parser
 

@@ -51,7 +51,7 @@ class ChosenColumns:
 def choose_columns(
     names: Names, options: ReadOptions, like: Like | None, skip: Iterable[int] = ()
 ) -> ChosenColumns:
-    """Without a model's names, the features are all named columns but those with a role, `drop` and `skip`."""
+    """Without a model's names, the features are the named columns with no role, less `drop` and `skip`."""
     known = Schema() if like is None else like.origin
     places = _roles(names, options, known)
     left_out = {*places.values(), *skip, *(place for place, name in enumerate(names.names) if not name)}
@@ -98,7 +98,8 @@ def _roles(names: Names, options: ReadOptions, known: Schema) -> dict[str, int]:
             if places[role] == target:
                 raise InputError(f"{shown(stated)} is the target, so --{role} cannot name it")
         elif remembered is not None and (role == "weights" or not (options.offset or options.exposure)):
-            if names.matches(remembered) or not (role == "weights" or options.features_only):
+            needed = role != "weights" and not options.features_only
+            if needed or names.matches(remembered):
                 places[role] = names.find(remembered, f"which the model needs as its {role}")
     return places
 

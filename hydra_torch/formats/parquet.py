@@ -111,7 +111,7 @@ def _kind(source: DataFile, field: Any) -> Any:
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     if not is_usable(kind):
         raise InputError(
-            f"{source.name}: column {shown(field.name)} holds {shown(str(kind))}, not numbers, text or dates. "
+            f"{source.name}: column {shown(field.name)} holds {shown(str(kind))}, not numbers or text. "
             f"Convert it, or leave it out with --drop {shown(field.name)}"
         )
     return kind

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +13,11 @@ from ..data.vectors import as_ids
 from ..errors import InputError, require_number
 from ..kernels.columns import sparse_tensor
 from ..kernels.workers import Workers
+from ..tables.carriers import tag
 from ..tables.encoding import Encoding
 from ..tables.frames import is_frame, labelled_rows, matrix_and_schema
 from ..tables.schema import Schema
-from ..util.arrays import to_tensor
+from ..util.arrays import Array, to_tensor
 from ..util.lazy import lazy
 
 
@@ -26,6 +27,8 @@ def checked(
     """Any matrix or frame, or such a pair already. A frame is encoded `like` a model's data, or afresh."""
     if isinstance(A, tuple) and len(A) == 2 and isinstance(A[0], Checked):
         return A
+    if isinstance(A, RowShard):
+        return A._checked if A._frame is None else checked(A._frame, workers, encoding, like)
     matrix, schema = matrix_and_schema(A, encoding, like)
     return check_matrix(matrix, workers), schema
 
@@ -148,7 +151,15 @@ def encoded(comm: Communicator, encoding: Encoding | None, A: Any, y: Any, *vect
     with nullcontext() if is_part else comm.together():
         if frame is not None:
             frame, y, *rest = labelled_rows(ranks, frame, y, *vectors)
-            matrix, schema = matrix_and_schema(frame, encoding, comm=ranks)
-            with ranks.together():
-                A, vectors = (check_matrix(matrix), schema), tuple(rest)
-    return RowShard(A) if is_part else A, y, *vectors
+            A, vectors = tag(*matrix_and_schema(frame, encoding, comm=ranks)), tuple(rest)
+    with ranks.together():
+        return RowShard(A) if is_part else A, y, *vectors
+
+
+class Loaded(NamedTuple):
+    """A rank's part of stored data, and what belongs to each of its rows."""
+
+    A: Examples | RowShard | Shard
+    y: Array | None
+    weights: Array | None = None
+    offset: Array | None = None

@@ -203,7 +203,7 @@ class Model:
         return [f"{'' if number else 'largest':10} {line}" for number, line in enumerate(lines)]
 
     def _offset_scores(self, A: Any, offset: Any) -> Array:
-        scores = self._scores((A._matrix, A._schema) if isinstance(A, RowShard) else A)
+        scores = self._scores(A)
         return with_offset(scores, offsets(A, offset, self.origin, len(scores)))
 
     def _scores(self, A: Any) -> Array:

@@ -41,7 +41,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class Coding:
-    """The matrix has a column for each of `numbers`, then for each of `gaps`, and then those of the levels."""
+    """The matrix has a column for each of `numbers`, then for each of `gaps`, then for each level."""
 
     #: The table's columns that are read, in order.
     inputs: tuple[str, ...]

@@ -127,9 +127,7 @@ class Encoder:
             return
         note = logging.getLogger("hydra_torch").warning
         if any(filled):
-            note(
-                f"filled missing numbers with their column's training mean: {_cells(self.coding.numbers, filled)}"
-            )
+            note(f"filled gaps with the column's training mean: {_cells(self.coding.numbers, filled)}")
         if any(unseen):
             names = [factor.name for factor in self.coding.factors]
             note(f"levels that were not seen in training are all zeros: {_cells(names, unseen)}")

@@ -120,7 +120,7 @@ def learn(
     keep: bool = True,
     held_out: HeldOut | None = None,
 ) -> tuple[Coding, Encoded | None]:
-    """Collective. The coding, and with `keep` this rank's rows in it. No target has any part in the coding."""
+    """Collective. The coding, and with `keep` this rank's rows in it. No target has a part in it."""
     done = _settled_pass(comm, scan, request, manner, keep, survey=held_out is None)
     converter = done.converter
     if held_out is not None:
@@ -148,7 +148,7 @@ def learn(
 def _settled_pass(
     comm: Communicator, scan: Scan, request: Request, manner: Manner, keep: bool, survey: bool
 ) -> _Pass:
-    """A rank guesses from its first block which columns are text, and reads again if all rows say otherwise."""
+    """A rank guesses from its first block which columns are text, and reads again if that was wrong."""
     converter: Converter | None = Converter(request, manner, request.categorical, guess=True)
     while True:
         with comm.together():
@@ -227,7 +227,7 @@ def _notes(coding: Coding, request: Request, identifiers: list[str], empty: list
         each = joined([f"{shown(factor.name)} ({factor.width:,})" for factor in coding.factors], 5)
         rare = any(factor.rare != () for factor in coding.factors)
         shared = f". Levels in fewer than {request.min_count:,} rows share a column" * rare
-        yield f"encoded categories as {coding.width - coding.starts()[0]:,} columns of 0 and 1: {each}{shared}"
+        yield f"encoded levels as {coding.width - coding.starts()[0]:,} columns of 0 and 1: {each}{shared}"
     if identifiers:
         yield (
             f"{listed(identifiers)}: different in nearly every row, like a name or an identifier, which is "

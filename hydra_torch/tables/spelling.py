@@ -148,6 +148,6 @@ def is_real(cell: Any) -> bool:
 def note_numeric_categories(names: Sequence[str]) -> None:
     if names:
         logging.getLogger("hydra_torch").warning(
-            f"the categories of {listed(names)} are numbers, and are used as such. For a 0/1 column for each, "
+            f"the categories of {listed(names)} are numbers, and are used as such. To encode them, "
             f"give {option('categorical', names[0], for_frame=True)}"
         )

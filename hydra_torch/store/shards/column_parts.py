@@ -12,7 +12,7 @@ from .manifest import Manifest
 from .ranges import Range, blank, filled, joined_starts, joined_values
 
 
-def joined_columns(manifest: Manifest, ranges: list[Range]) -> tuple[Shard, Array]:
+def joined_columns(manifest: Manifest, ranges: list[Range]) -> tuple[Shard, dict[str, Array]]:
     none = np.zeros(0, np.int64)
     column_ids = np.concatenate([none, *(part.file.read("column_ids", part.lines) for part in ranges)])
     starts, needed = joined_starts(ranges), [_needed_rows(part) for part in ranges]
@@ -21,9 +21,10 @@ def joined_columns(manifest: Manifest, ranges: list[Range]) -> tuple[Shard, Arra
     if row_ids.max(initial=0) >= manifest.height:
         raise InputError(f"they have {manifest.height} rows, but list row {row_ids.max()}")
     places = [np.arange(len(ids)) if len(listed) == 1 else np.searchsorted(row_ids, ids) for ids in listed]
-    targets = np.empty(len(row_ids))
+    vectors = {name: np.empty(len(row_ids)) for name in ("targets", *manifest.parts[0].vectors)}
     for part, rows, own in zip(ranges, needed, places, strict=True):
-        targets[own] = _of_rows(part, rows, "targets")
+        for name, vector in vectors.items():
+            vector[own] = _of_rows(part, rows, name)
 
     def renumbered() -> Iterator[Array]:
         for part, rows, own in zip(ranges, needed, places, strict=True):
@@ -38,7 +39,7 @@ def joined_columns(manifest: Manifest, ranges: list[Range]) -> tuple[Shard, Arra
         entries = filled(blank(starts[-1], np.int32), renumbered())
     values = joined_values(ranges, {part.dtype for part in manifest.parts})
     matrix = check_compressed(starts, entries, values, (len(row_ids), len(column_ids)), False)
-    return Shard((matrix, manifest.schema), column_ids, row_ids, width=manifest.width), targets
+    return Shard((matrix, manifest.schema), column_ids, row_ids, width=manifest.width), vectors
 
 
 def _needed_rows(part: Range) -> Array:

@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,9 @@ from ...comm import Communicator
 from ...errors import InputError, require_number
 from ...tables.schema import Schema, stored_schema
 from ...util.arrays import Array
-from ..files import DRAFT, StrPath, load_arrays, require_shared_folder, save_arrays
-from .part import FORMAT_VERSION, Outline, PartFile
+from ...util.storage import Location, locate
+from ..files import DRAFT, StrPath, failing_to, load_arrays, require_shared_folder, save_arrays
+from .part import FORMAT_VERSION, ROW_VECTORS, Outline, PartFile
 
 NAME = "shards.safetensors"
 #: Text targets are stored as their places in a list of at most this many.
@@ -41,14 +41,19 @@ class Manifest:
     def split(self) -> str:
         return self.parts[0].split
 
-    def save(self, folder: Path) -> None:
-        facts = asdict(self)
-        facts["origin"] = facts.pop("schema")
-        save_arrays(folder / NAME, "shard list", FORMAT_VERSION, {"checksums": facts.pop("checksums")}, facts)
+    def save(self, folder: StrPath) -> None:
+        facts = vars(self) | {"parts": list(map(asdict, self.parts))}
+        facts["origin"] = facts.pop("schema").facts()
+        save_arrays(
+            locate(folder) / NAME, "shard list", FORMAT_VERSION, {"checksums": facts.pop("checksums")}, facts
+        )
 
     @classmethod
-    def load(cls, folder: Path) -> "Manifest":
-        if not (folder / NAME).exists():
+    def load(cls, path: StrPath) -> "Manifest":
+        folder = locate(path)
+        with failing_to(f"read {folder}"):
+            finished = (folder / NAME).exists()
+        if not finished:
             raise InputError(f"{folder} has no {NAME}: the shard command did not finish, so run it again")
         arrays, facts = load_arrays(folder / NAME, "shard list", FORMAT_VERSION)
         try:
@@ -67,6 +72,8 @@ class Manifest:
         for part in self.parts:
             for count in (part.columns, part.rows, part.empty_rows, part.entries):
                 require_number("a part's size", count, 0, whole=True)
+            if tuple(part.vectors) != stored_vectors(self.schema):
+                raise ValueError("a part's weights or offsets are not those that it names")
             if not _PART.fullmatch(part.file):
                 raise ValueError(f"{part.file!r} is not the name of a part")
         if len({part.split for part in self.parts}) > 1:
@@ -78,7 +85,7 @@ class Manifest:
         if self.labels is not None and not all(isinstance(label, str) for label in self.labels):
             raise ValueError("its labels are not text")
 
-    def files(self, folder: Path) -> list[PartFile]:
+    def files(self, folder: Location) -> list[PartFile]:
         checksums = np.split(self.checksums, np.cumsum([part.blocks for part in self.parts])[:-1])
         return [PartFile(folder, *pair) for pair in zip(self.parts, checksums, strict=True)]
 
@@ -98,35 +105,43 @@ class Manifest:
         return f"{self.height} × {self.width} in {len(self.parts)} parts, checksum {checksum:08x}"
 
 
+def stored_vectors(schema: Schema) -> tuple[str, ...]:
+    """Those of `ROW_VECTORS` that the shards of some data hold."""
+    columns = schema.weights, schema.offset or schema.exposure
+    return tuple(name for name, column in zip(ROW_VECTORS, columns, strict=True) if column is not None)
+
+
 def is_shard_folder(path: StrPath) -> bool:
     """Also true for one that was left unfinished."""
     with suppress(OSError):
-        return any(file.name == NAME or _PART.fullmatch(file.name) for file in Path(path).iterdir())
+        files = folder.iterdir() if (folder := locate(path)).is_dir() else []
+        return any(file.name == NAME or _PART.fullmatch(file.name) for file in files)
     return False
 
 
 @contextmanager
-def new_part(comm: Communicator, folder: Path) -> Iterator[str]:
+def new_part(comm: Communicator, folder: Location) -> Iterator[str]:
     """Collective. Yields a name for this rank's part. Older shards stay whole until the new ones are."""
-    existed = folder.exists()
+    with comm.together(), failing_to(f"write to {folder}"):
+        existed = comm.rank == 0 and folder.exists()  # NFS would remember that the others had missed it
     require_shared_folder(comm, folder)
-    with comm.together():
+    with comm.together(), failing_to(f"write to {folder}"):
         if comm.rank == 0:
-            for file in sorted(folder.iterdir()):
+            for file in sorted(folder.iterdir(), key=str):
                 if not (file.name == NAME or file.name.startswith(".") or _PART.fullmatch(file.name)):
                     raise InputError(f"{folder} holds {file.name}, which is no shard: choose an empty folder")
-    token = comm.gather_json(uuid.uuid4().hex[:8])[0]
+    token, existed = comm.gather_json([uuid.uuid4().hex[:8], existed])[0]
     name = f"part-{comm.rank:05}-{token}.safetensors"
     try:
         yield name
     except InputError:  # raised on all ranks, so no manifest names this part
         with suppress(OSError):
-            (folder / name).unlink(missing_ok=True)
+            (folder / name).unlink()
             if not existed:
                 folder.rmdir()
         raise
-    if comm.rank == 0:
-        for file in folder.iterdir():
+    with suppress(OSError):
+        for file in folder.iterdir() if comm.rank == 0 else []:
             if DRAFT.fullmatch(file.name) or (_PART.fullmatch(file.name) and token not in file.name):
                 with suppress(OSError):
                     file.unlink()

@@ -6,12 +6,13 @@ The manifest has its sizes and checksums, so nothing in it is believed before it
 
 import json
 import mmap
+import tempfile
+import weakref
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain
-from pathlib import Path
+from itertools import chain, groupby
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -19,7 +20,8 @@ import numpy as np
 from ...errors import InputError
 from ...util.arrays import Array, spans, writable_view
 from ...util.lazy import lazy
-from ..files import replacing
+from ...util.storage import Local, Location, StrPath, locate
+from ..files import failing_to, replacing
 
 FORMAT_VERSION = 2
 HEADER_BYTES = 4096
@@ -27,6 +29,9 @@ HEADER_BYTES = 4096
 BLOCK_BYTES = 1 << 20
 #: The type of a part's values. Where all are 1, none is stored.
 ONES = "ones"
+#: What a part may hold for each row, besides its target.
+ROW_VECTORS = ("weights", "offsets")
+_BLOCKS_IN_A_REQUEST = 16
 _VALUE_CODES = {"float32": "<f4", "float64": "<f8", ONES: "<f4"}
 
 
@@ -41,6 +46,8 @@ class Outline:
     entries: int
     dtype: str
     split: str = "columns"
+    #: Those of `ROW_VECTORS` that it holds.
+    vectors: Sequence[str] = ()
 
     @property
     def lines(self) -> int:
@@ -50,16 +57,17 @@ class Outline:
     @lazy
     def fields(self) -> dict[str, tuple[np.dtype[Any], int, int]]:
         """Each array's type, length and first byte. The wider types come first, so all are aligned."""
-        starts, targets = ("starts", "<i8", self.lines + 1), ("targets", "<f8", self.rows)
+        starts = "starts", "<i8", self.lines + 1
+        targets = [(name, "<f8", self.rows) for name in ("targets", *self.vectors)]
         values = "values", _VALUE_CODES[self.dtype], self.entries * (self.dtype != ONES)
         layouts = {
-            "rows": [starts, targets, values, ("columns", "<i4", self.entries)],
+            "rows": [starts, *targets, values, ("columns", "<i4", self.entries)],
             "columns": [
                 *(
                     ("column_ids", "<i8", self.columns),
                     starts,
                     ("row_ids", "<i8", self.rows),
-                    targets,
+                    *targets,
                     values,
                 ),
                 *(("rows", "<i4", self.entries), ("empty_rows", "<i4", self.empty_rows)),
@@ -93,7 +101,7 @@ class Outline:
         return len(text).to_bytes(8, "little") + text
 
 
-def write_part(folder: Path, outline: Outline, fields: Mapping[str, Iterable[Array]]) -> Array:
+def write_part(folder: StrPath, outline: Outline, fields: Mapping[str, Iterable[Array]]) -> Array:
     """Write each array from its pieces, and return the checksums of the file's blocks."""
     arrays = (
         np.ascontiguousarray(piece[span], dtype).view(np.uint8).data
@@ -103,7 +111,7 @@ def write_part(folder: Path, outline: Outline, fields: Mapping[str, Iterable[Arr
         for span in spans(len(piece))
     )
     checksums, written = np.zeros(outline.blocks, np.uint32), 0
-    with replacing(folder / outline.file) as draft, draft.open("wb") as file:
+    with replacing(locate(folder) / outline.file) as draft, draft.open("wb") as file:
         for data in chain([memoryview(outline.header())], arrays):
             file.write(data)
             while data:
@@ -115,33 +123,61 @@ def write_part(folder: Path, outline: Outline, fields: Mapping[str, Iterable[Arr
 
 
 class PartFile:
-    """A part, opened. Every byte that it hands out has passed its checksum."""
+    """A part, opened. Every byte that it hands out has passed its checksum.
 
-    def __init__(self, folder: Path, outline: Outline, checksums: Array) -> None:
+    Of a part at a URL, each block that is needed is fetched once, into a temporary file with holes.
+    """
+
+    def __init__(self, folder: Location, outline: Outline, checksums: Array) -> None:
         self.path, self.outline = folder / outline.file, outline
         self._checksums, self._checked = checksums, set[int]()
 
     def damaged(self, cause: str) -> InputError:
         return InputError(f"{self.path} is damaged: {cause}. Copy it again, or run the shard command again")
 
+    def _require_size(self, size: int) -> None:
+        if size != self.outline.size:
+            cause = f"it has {size:,} bytes, not {self.outline.size:,}"
+            raise self.damaged(cause + ", and so is cut short" * (size < self.outline.size))
+
+    @lazy
+    def _copy(self) -> BinaryIO:
+        self._require_size(self.path.size())
+        copy = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, copy.close)
+        copy.truncate(self.outline.size)
+        return copy
+
     @contextmanager
     def _opened(self) -> Iterator[BinaryIO]:
-        try:
-            with self.path.open("rb") as file:
-                if (size := file.seek(0, 2)) != self.outline.size:
-                    cause = f"it has {size:,} bytes, not {self.outline.size:,}"
-                    raise self.damaged(cause + ", and so is cut short" * (size < self.outline.size))
+        with failing_to(f"read the shard {self.path}"):
+            if not isinstance(self.path, Local):
+                yield self._copy
+                return
+            with self.path.open() as file:
+                self._require_size(file.seek(0, 2))
                 yield file
-        except OSError as error:
-            raise InputError(f"cannot read the shard {self.path}: {error.strerror or error}") from error
 
     def _check(self, file: BinaryIO, begin: int, end: int) -> None:
-        for block in chain([0], range(begin // BLOCK_BYTES, -(-end // BLOCK_BYTES))):
-            if block not in self._checked:
-                file.seek(block * BLOCK_BYTES)
-                if zlib.crc32(file.read(BLOCK_BYTES)) != self._checksums[block]:
-                    raise self.damaged(f"the checksum of the block at byte {block * BLOCK_BYTES:,} is wrong")
-                self._checked.add(block)
+        blocks = sorted({0, *range(begin // BLOCK_BYTES, -(-end // BLOCK_BYTES))} - self._checked)
+        if not isinstance(self.path, Local):
+            self._fetch(file, blocks)
+        for block in blocks:
+            file.seek(block * BLOCK_BYTES)
+            if zlib.crc32(file.read(BLOCK_BYTES)) != self._checksums[block]:
+                raise self.damaged(f"the checksum of the block at byte {block * BLOCK_BYTES:,} is wrong")
+            self._checked.add(block)
+
+    def _fetch(self, copy: BinaryIO, blocks: list[int]) -> None:
+        for _, run in groupby(enumerate(blocks), lambda at: (at[1] - at[0], at[0] // _BLOCKS_IN_A_REQUEST)):
+            some = [block for _, block in run]
+            data = self.path.read(some[0] * BLOCK_BYTES, (some[-1] + 1) * BLOCK_BYTES)
+            with failing_to(
+                f"keep a part of {self.path} in {tempfile.gettempdir()} (set TMPDIR to change that)"
+            ):
+                copy.seek(some[0] * BLOCK_BYTES)
+                copy.write(data)
+                copy.flush()
 
     def _bytes(self, name: str, span: slice) -> tuple[np.dtype[Any], int, int]:
         dtype, length, at = self.outline.fields[name]
@@ -153,6 +189,8 @@ class PartFile:
         """A range of an array, a small copy at a time."""
         dtype, begin, end = self._bytes(name, span)
         with self._opened() as file:
+            if not isinstance(self.path, Local):
+                self._check(file, begin, end)
             for piece in spans(end, begin, BLOCK_BYTES // 4):
                 self._check(file, piece.start, piece.stop)
                 file.seek(piece.start)

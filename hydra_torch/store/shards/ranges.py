@@ -58,6 +58,8 @@ def _line_at(file: PartFile, work: int) -> int:
     def work_before(line: int) -> int:
         return int(file.read("starts", slice(line, line + 1))[0]) + _OVERHEAD * line
 
+    if not 0 < work <= file.outline.entries + _OVERHEAD * file.outline.lines:
+        return 0 if work <= 0 else file.outline.lines
     return bisect_left(range(file.outline.lines), work, key=work_before)
 
 

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ from ...comm import Solo
 from ...data.matrices import check_matrix
 from ...errors import InputError
 from ...formats import Chunk, ReadOptions, read_chunks
+from ...formats.options import Like
 from ...kernels.columns import INT32_MAX
 from ...placement.choosing import cheaper_split
 from ...util.arrays import Array, spans
-from .manifest import Manifest, new_part
-from .part import ONES, Outline, write_part
+from ...util.storage import Local, Location, StrPath, locate
+from .manifest import Manifest, new_part, stored_vectors
+from .part import ONES, ROW_VECTORS, Outline, write_part
 from .sorting import Sorter, Spool
 from .writing import in_precision, label_codes, label_list
 
@@ -32,9 +35,10 @@ Fields = dict[str, Iterable[Array]]
 class _Spilled:
     """The whole matrix by rows. Columns are numbered as in the file, as its base may yet change."""
 
-    def __init__(self, scratch: Path, dtype: Any) -> None:
+    def __init__(self, scratch: Path, dtype: Any, vectors: tuple[str, ...]) -> None:
         self.starts, self.columns = Spool(scratch, np.int64), Spool(scratch, np.uint32)
         self.values, self.targets = Spool(scratch, dtype), Spool(scratch, np.float64)
+        self.vectors = {name: Spool(scratch, np.float64) for name in vectors}
         self.labels, self.all_ones = list[str](), True
         #: The columns of evenly spaced rows.
         self.sample, self.stride = list[Array](), 1
@@ -52,6 +56,9 @@ class _Spilled:
             self.labels = label_list([*self.labels, *np.unique(y).tolist()])
             y = label_codes(self.labels, y)
         self.targets.append(y)
+        for name, vector in zip(ROW_VECTORS, (chunk.weights, chunk.offset), strict=True):
+            if vector is not None:
+                self.vectors[name].append(vector)
         for row in range(-chunk.first_row % self.stride, examples.width, self.stride):
             self.sample.append(columns[examples.starts[row] : examples.starts[row + 1]].copy())
         while len(self.sample) > 1 and sum(len(row) + 32 for row in self.sample) > _SAMPLE:
@@ -66,15 +73,24 @@ class _Spilled:
 
 
 def write_within_budget(
-    data: str, options: ReadOptions, folder: Path, dtype: str | None, budget: int, split: str
+    data: str,
+    options: ReadOptions,
+    folder: StrPath,
+    dtype: str | None,
+    budget: int,
+    split: str,
+    like: Like | None = None,
 ) -> Manifest:
     """Convert a data file of any size to one part, with `budget` bytes of memory."""
-    chunks = read_chunks(data, options, chunk_bytes=min(budget // _BYTES_PER_TEXT_BYTE, 1 << 22))
+    chunks = read_chunks(data, options, like, chunk_bytes=min(budget // _BYTES_PER_TEXT_BYTE, 1 << 22))
+    folder = locate(folder)
     with new_part(Solo(), folder) as name:
         try:
-            with tempfile.TemporaryDirectory(prefix=".sorting-", dir=folder) as scratch:
+            with tempfile.TemporaryDirectory(
+                prefix=".sorting-", dir=folder if isinstance(folder, Local) else None
+            ) as scratch:
                 room = budget // _BYTES_PER_ENTRY
-                manifest = _convert(chunks, Path(scratch), folder / name, dtype, room, split)
+                manifest = _convert(chunks, Path(scratch), folder, name, dtype, room, split)
         except OSError as error:
             raise InputError(f"cannot write to {folder}: {error.strerror or error}") from error
         manifest.save(folder)
@@ -82,11 +98,17 @@ def write_within_budget(
 
 
 def _convert(
-    chunks: Iterator[Chunk], scratch: Path, path: Path, dtype: str | None, room: int, split: str
+    chunks: Iterator[Chunk],
+    scratch: Path,
+    folder: Location,
+    name: str,
+    dtype: str | None,
+    room: int,
+    split: str,
 ) -> Manifest:
     spilled = None
     for chunk in chunks:
-        spilled = spilled or _Spilled(scratch, dtype or chunk.matrix.dtype)
+        spilled = spilled or _Spilled(scratch, dtype or chunk.matrix.dtype, stored_vectors(chunk.schema))
         spilled.add(chunk, dtype)
     assert spilled is not None
     height, width, base = spilled.targets.length, chunk.matrix.shape[1], chunk.schema.index_base or 0
@@ -94,7 +116,7 @@ def _convert(
     spilled.starts.append(np.array([entries]))
     fields: Fields
     if (spilled.cheaper_split(width, base) if split == "auto" else split) == "rows":
-        outline = Outline(path.name, 0, height, 0, entries, kind, "rows")
+        outline = Outline(name, 0, height, 0, entries, kind, "rows")
         columns = (piece - base for piece in spilled.columns.drain())
         fields = {"starts": spilled.starts.drain(), "columns": columns, "values": spilled.values.drain()}
     else:
@@ -102,11 +124,15 @@ def _convert(
             raise InputError(f"one process can shard at most {INT32_MAX:,} rows by columns: use torchrun")
         spools = _by_columns(spilled, scratch, base, room)
         outline = Outline(
-            path.name, spools["column_ids"].length, height, spools["empty_rows"].length, entries, kind
+            name, spools["column_ids"].length, height, spools["empty_rows"].length, entries, kind
         )
         fields = {field: spool.drain() for field, spool in spools.items()}
         fields["row_ids"] = (np.arange(span.start, span.stop) for span in spans(height))
-    checksums = write_part(path.parent, outline, fields | {"targets": spilled.targets.drain()})
+    outline = replace(outline, vectors=tuple(spilled.vectors))
+    fields |= {
+        field: spool.drain() for field, spool in (spilled.vectors | {"targets": spilled.targets}).items()
+    }
+    checksums = write_part(folder, outline, fields)
     return Manifest(
         height, width, chunk.schema, chunk.y is not None, spilled.labels or None, [outline], checksums
     )

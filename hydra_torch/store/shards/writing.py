@@ -1,8 +1,7 @@
 """Writing a shard folder from memory: each rank reads some rows, and writes one part."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
-from pathlib import Path
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.sparse as sp
 from ...comm import Communicator
 from ...errors import InputError
 from ...formats import ReadOptions, read_part
+from ...formats.options import Like
 from ...inputs.examples import deal_out_columns
 from ...inputs.shard import Examples
 from ...inputs.source import Source
@@ -18,8 +18,9 @@ from ...kernels.columns import Columns
 from ...kernels.workers import Workers, even_cuts
 from ...placement.choosing import cheaper_split
 from ...util.arrays import Array, spans
-from .manifest import MOST_LABELS, Manifest, new_part
-from .part import ONES, Outline, write_part
+from ...util.storage import Location
+from .manifest import MOST_LABELS, Manifest, new_part, stored_vectors
+from .part import ONES, ROW_VECTORS, Outline, write_part
 
 
 def in_precision(matrix: Any, dtype: str | None) -> Any:
@@ -55,15 +56,16 @@ def write_together(
     comm: Communicator,
     data: str,
     options: ReadOptions,
-    folder: Path,
+    folder: Location,
     dtype: str | None,
     split: str,
     partition: str,
     seed: int,
+    like: Like | None = None,
 ) -> Manifest:
     """Collective. Convert a data file to one part for each rank."""
     with new_part(comm, folder) as name:
-        part = read_part(data, comm, options)
+        part = read_part(data, comm, options, like)
         y, schema, height, labels = part.y, part.schema, part.total_rows, None
         has_targets = y is not None
         if y is None:
@@ -74,8 +76,12 @@ def write_together(
             y = label_codes(labels, y)
         with comm.together():
             examples = Examples(in_precision(part.matrix, dtype), part.first_row, schema)
+            weights, offset = part.weights, part.offset
             del part
-            source = Source.check(examples, y, None, False, Workers())
+            source = Source.unlabelled(examples, Workers())
+            source.targets = replace(source.targets, y=y.astype(np.float64), offset=offset)
+            if weights is not None:
+                source.targets = replace(source.targets, weights=weights)
         if split == "auto":
             split = cheaper_split(comm, source.matrix, max(2, comm.size))
         if split == "columns":
@@ -96,9 +102,23 @@ def _stored_type(columns: Columns) -> str:
     return ONES if columns.nnz == columns.scan(slice(0, columns.width))[2] else columns.dtype.name
 
 
-def _write_rows(source: Source, folder: Path, name: str) -> tuple[Outline, Array]:
+def _row_vectors(source: Source) -> dict[str, Array]:
+    vectors = dict(zip(("targets", *ROW_VECTORS), source.targets.vectors(), strict=False))
+    return {name: vectors[name] for name in ("targets", *stored_vectors(source.schema))}
+
+
+def _write_rows(source: Source, folder: Location, name: str) -> tuple[Outline, Array]:
     examples = source.matrix.turned(by_rows=True).stored.without_zeros()
-    outline = Outline(name, 0, examples.width, 0, examples.nnz, _stored_type(examples), "rows")
+    outline = Outline(
+        name,
+        0,
+        examples.width,
+        0,
+        examples.nnz,
+        _stored_type(examples),
+        "rows",
+        stored_vectors(source.schema),
+    )
     cuts = even_cuts(examples.starts, 1 + examples.nnz // 2**20)
 
     def pieces(field: int) -> Iterator[Array]:
@@ -106,14 +126,14 @@ def _write_rows(source: Source, folder: Path, name: str) -> tuple[Outline, Array
 
     arrays: dict[str, Iterable[Array]] = {
         "starts": [examples.starts],
-        "targets": [source.targets.y],
+        **{field: [vector] for field, vector in _row_vectors(source).items()},
         "columns": pieces(0),
         "values": pieces(1),
     }
     return outline, write_part(folder, outline, arrays)
 
 
-def _write_columns(source: Source, folder: Path, name: str) -> tuple[Outline, Array]:
+def _write_columns(source: Source, folder: Location, name: str) -> tuple[Outline, Array]:
     """The source's matrix is put in order in place."""
     assert source.row_ids is not None and source.column_ids is not None  # noqa: PT018
     matrix, order = source.matrix.stored.scipy(), np.argsort(source.row_ids)
@@ -125,12 +145,21 @@ def _write_columns(source: Source, folder: Path, name: str) -> tuple[Outline, Ar
     columns = Columns.of(matrix)
     rows, values = columns.entries()
     empty = np.flatnonzero(columns.row_counts() == 0)
-    outline = Outline(name, columns.width, columns.height, len(empty), columns.nnz, _stored_type(columns))
+    outline = Outline(
+        name,
+        columns.width,
+        columns.height,
+        len(empty),
+        columns.nnz,
+        _stored_type(columns),
+        "columns",
+        stored_vectors(source.schema),
+    )
     arrays = {
         "column_ids": source.column_ids,
         "starts": columns.starts,
         "row_ids": source.row_ids[order],
-        "targets": source.targets.y[order],
+        **{field: vector[order] for field, vector in _row_vectors(source).items()},
         "values": values,
         "rows": rows,
         "empty_rows": empty,
