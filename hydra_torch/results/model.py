@@ -12,7 +12,7 @@ from torch import Tensor
 from ..comm.team import Team
 from ..data.vectors import as_weights
 from ..errors import InputError
-from ..inputs.shard import RowShard, checked
+from ..inputs.shard import checked
 from ..store.files import StrPath
 from ..store.model import StoredModel, read_model, write_model
 from ..tables.schema import Schema

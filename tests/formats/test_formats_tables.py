@@ -64,10 +64,10 @@ def test_spellings_give_the_clean_table(tmp_path, spelling):
         ("a;y\n1,234;2\n", "--decimal", {"decimal": "."}, 1234),
         ("a;y\n1.234;2\n", "--decimal", {"decimal": ","}, 1234),
         ("a;y\n1.234;2,5\n", "line 2: column 'a'.*--decimal", {"decimal": ","}, 1234),
-        ("a,id,y\n1,x7,2\n", "line 2: column 'id': 'x7' is not a number.*--drop 'id'", {"drop": "ID"}, 1),
-        ("a,b,c,y\n1,,,2\n", "line 2: column 'b': the value is missing.*--drop", {"drop": "b,c"}, 1),
+        ("a,id,y\n1,1,2\n1,2,2\n1,x7,2\n", "line 4: column 'id': 'x7' .*--drop 'id'", {"drop": "ID"}, 1),
+        ("a,b,c,y\n1,5%,$1,2\n", "line 2: column 'b': '5%' .*--drop", {"drop": "b,c"}, 1),
         ("a:y\n1:2\n", "", {"separator": ":"}, 1),
-        ("y,a\nkg,m\n2,1\n", "line 2: column 'a': 'm'", {"header": 2, "target": "kg"}, 1),
+        ("y,a\nkg,m\n2,1\n3,1\n", "line 2: column 'y': 'kg'", {"header": 2, "target": "kg"}, 1),
         ("7,8\n7,9\n", "--header 0 .* --header 1", {"header": 0, "target": "2"}, 7),
         ("0,1\n7,9\n", "--header 0 .* --header 1", {"header": 1, "target": "1"}, 7),
     ],
@@ -83,13 +83,11 @@ def test_a_doubt_names_the_option_that_settles_it(tmp_path, content, message, op
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        *[(f"1,{cell},1,", "column 'b': the value is missing") for cell in ("NA", "", "nan", "#DIV/0!", "?")],
         *[(f"1,{cell},1,", "column 'b': .* not a finite number") for cell in ("inf", "1e999")],
         *[
             (f"1,{cell},1,", "column 'b': .* not a number")
             for cell in ("5%", "(5)", "0x10", "1 000", '"1,5"')
         ],
-        ("1,2,,", "column 'y': the value is missing"),
         ("1,2,many,", "column 'y': 'many' is not a number, and the targets are not class names"),
         ("1,2,3,4", "column '4': it has values but no name"),
         ("1,2", "expected 4 cells"),
@@ -116,9 +114,9 @@ def test_amounts_are_not_taken_for_class_labels(tmp_path, style):
 
 
 def test_a_first_row_of_missing_values_is_not_taken_for_a_title(tmp_path):
-    for target in ("y", None):
-        with pytest.raises(InputError, match="line 2: column 'a': the value is missing"):
-            read(write(tmp_path / "data", "a,b,y\nNA,NA,NA\n1,2,3\n4,5,6\n"), target)
+    path = write(tmp_path / "data", "a,b,y\nNA,NA,NA\n1,2,3\n4,5,6\n")
+    assert read(path, "y")[0].tolist() == [[1, 2], [4, 5]]
+    assert read(path)[0].tolist() == [[2.5, 3.5, 4.5, 1, 1, 1], [1, 2, 3, 0, 0, 0], [4, 5, 6, 0, 0, 0]]
 
 
 def test_quoted_line_breaks_survive_every_cut(tmp_path):
@@ -133,8 +131,7 @@ def test_quoted_line_breaks_survive_every_cut(tmp_path):
 def test_text_labels_stay_as_written(tmp_path):
     path = write(tmp_path / "data", "a,y\n1, ham \n2,=1+1\n3,007\n")
     assert on_ranks(path, 5, target="y")[1].tolist() == ["ham", "=1+1", "007"]
-    with pytest.raises(InputError, match="line 3: column 'y': the target is missing"):
-        read(write(path, "a,y\n1,ham\n2,NA\n"), "y")
+    assert read(write(path, "a,y\n1,ham\n2,NA\n3,None\n"), "y")[1].tolist() == ["ham", "None"]
 
 
 def test_names_that_cannot_be_matched(tmp_path):
@@ -201,7 +198,6 @@ def test_parquet_leaves_out_a_pandas_index_and_keeps_float32(tmp_path):
 @pytest.mark.parametrize(
     ("column", "cause"),
     [
-        ([1, 2, None], "row 3, column 'a': the value is missing"),
         ([1, 2, np.inf], "row 3, column 'a': 'inf' is not a finite"),
         (["1", "2", "x"], "row 3, column 'a': 'x' is not a number"),
         ([[1], [2], [3]], "column 'a' holds 'list.*--drop"),

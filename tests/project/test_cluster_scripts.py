@@ -25,7 +25,9 @@ def output_of(script, *arguments):
 def test_the_first_of_two_nodes_is_killed_and_the_other_finishes():
     if reason := runpy.run_path(str(SCRIPTS / "namespaces.py"))["why_unavailable"]():
         pytest.skip(reason)
-    assert "on 1 nodes" in output_of("multi_node.py", "--nodes=2", "--split=columns", "--only=first-node-killed")
+    assert "on 1 nodes" in output_of(
+        "multi_node.py", "--nodes=2", "--split=columns", "--only=first-node-killed"
+    )
 
 
 def test_killed_runs_resume():

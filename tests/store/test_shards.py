@@ -37,7 +37,7 @@ def folder(tmp_path, text, split):
 def assembled(folder, ranks, shape):
     """The matrix and targets that the ranks read between them."""
     A, y = np.zeros(shape), np.full(shape[0], None)
-    read = ThreadRanks(ranks).run(lambda comm: read_shard(folder, comm))
+    read = ThreadRanks(ranks).run(lambda comm: read_shard(folder, comm)[:2])
     if isinstance(read[0][0], ht.RowShard):
         blocks = [sparse.csr_array(shard._matrix.operator()) for shard, _ in read]
         return sparse.vstack(blocks).toarray(), np.concatenate([targets for _, targets in read])
@@ -226,7 +226,7 @@ def test_a_rank_reads_its_rows_of_billions_and_no_others(tmp_path, text):
     )
     last = Solo()
     last.rank, last.size, last.gather_json = 2, 3, lambda value: [value]
-    shard, y = read_shard(tmp_path / "s", last)
+    shard, y = read_shard(tmp_path / "s", last)[:2]
     assert np.array_equal(shard._matrix.operator().toarray(), example()[0].toarray())
     assert np.array_equal(y, example()[1])
 
