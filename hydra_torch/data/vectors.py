@@ -69,21 +69,28 @@ def as_weights(given: Any, length: int) -> Array:
     return weights
 
 
-def as_lines(name: str, given: Any, count: int, length: int) -> Array:
+def _shape(given: Any) -> tuple[int, ...]:
+    """Empty for a ragged list."""
+    try:
+        return tuple(np.shape(given))
+    except (TypeError, ValueError):
+        return ()
+
+
+def as_lines(name: str, given: Any, length: int) -> Array:
     """A line of `length` numbers for each of several outputs."""
-    shape = tuple(np.shape(given))
-    if shape != (count, length):
-        raise InputError(f"{name} must have a line for each output, shape {count, length}, not {shape}")
+    shape = _shape(given)
+    if len(shape) != 2 or shape[1] != length or not shape[0]:
+        raise InputError(
+            f"{name} must have a line of {length} values for each output, but its shape is {shape}"
+        )
     lines = enumerate(to_numpy(given))
     return np.stack([as_vector(f"line {k} of {name}", line, length) for k, line in lines])
 
 
 def as_targets(given: Any, length: int, classifies: bool) -> Array:
     """Labels; or float64 numbers, in a vector or with a column for each of several outputs."""
-    try:
-        shape = np.shape(given)
-    except (TypeError, ValueError):
-        shape = ()
+    shape = _shape(given)
     if classifies or len(shape) != 2 or shape[1] < 2:
         y = as_vector("y", given, length, text=classifies)
         return y if classifies else y.astype(np.float64)

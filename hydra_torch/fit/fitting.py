@@ -4,14 +4,14 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
 import torch.distributed as dist
 
 from ..comm import Communicator
 from ..comm.team import Team, share_of_cores
-from ..data.vectors import as_vector, signs
+from ..data.vectors import as_lines, as_vector, signs
 from ..errors import InputError, require_number
 from ..inputs.shard import encoded
 from ..inputs.source import Source
@@ -21,7 +21,8 @@ from ..kernels.workers import Workers
 from ..placement.dataset import Dataset
 from ..problem.base import Problem
 from ..problem.dual import Dual
-from ..problem.losses import as_loss
+from ..problem.joint import Joint
+from ..problem.losses import as_loss, traits_of
 from ..problem.penalties import AnyPenalty, as_penalty
 from ..problem.primal import Primal
 from ..results.result import Record, Result
@@ -71,7 +72,13 @@ class Fit:
             source = Source.check(A, y, sample_weight, self.settings.loss.classifies, workers, offset)
             self.passed = source.matrix.shape[1]
             self.penalty = as_penalty(penalty, self.passed)
-            x0 = None if x0 is None else as_vector("x0", x0, self.passed, of="columns")
+            several = traits_of(self.settings.loss).joint or source.targets.y.ndim == 2
+            if x0 is not None:
+                x0 = (
+                    as_lines("x0", x0, self.passed)
+                    if several
+                    else as_vector("x0", x0, self.passed, of="columns")
+                )
             backend = Backend.choose(kernels, source.matrix.device if device is None else device, workers)
         self._own_columns = source.is_shard
         if (
@@ -86,7 +93,7 @@ class Fit:
             )
         if processes.size > 1:
             start = (
-                "none" if x0 is None else "given" if self._own_columns else checksum(x0.astype(np.float64))
+                "none" if x0 is None else "given" if self._own_columns else checksum(x0.astype(float).ravel())
             )
             facts = self.settings.facts() | penalty_facts(self.penalty, not self._own_columns)
             processes.require_same(facts | source.facts() | {"x0": start})
@@ -100,22 +107,28 @@ class Fit:
             self.datasets, self.extent, self.dual = load(
                 self.team, source, self.settings, self.penalty, may_turn
             )
+        if x0 is not None and several:
+            with processes.together():
+                if len(x0) != self.extent.outputs:
+                    raise InputError(f"x0 has {len(x0)} lines, but there are {self.extent.outputs} outputs")
         self.set_up(x0=x0)
 
     def set_up(
         self, positive: int = 1, reweigh: Callable[[Dataset], Array] | None = None, x0: Array | None = None
     ) -> None:
         """Start afresh on the loaded data, with the class `positive` against the rest, and other weights."""
-        settings = self.settings
+        settings, outputs = self.settings, self.extent.outputs
 
         def build(index: int) -> Solver:
             data = self.datasets[index]
             y, weights = data.targets.y, data.targets.weights if reweigh is None else reweigh(data)
-            y = signs(y, positive) if settings.loss.classifies else y
+            y = signs(y, positive) if settings.loss.classifies and not outputs else y
             data = replace(data, targets=replace(data.targets, y=y, weights=weights))
             self._require_weight(data, positive)
-            kind = Dual if self.dual else Primal
-            problem: Problem = kind(
+            kind: Callable[..., Problem] = (
+                partial(Joint, outputs=outputs) if outputs else Dual if self.dual else Primal
+            )
+            problem = kind(
                 data,
                 self.backends[index],
                 settings.loss,
@@ -129,6 +142,10 @@ class Fit:
 
     def _require_weight(self, data: Dataset, positive: int) -> None:
         y, weights = data.targets.y, data.targets.weights
+        if self.extent.outputs:  # see whether any row with weight is of another class than the last such
+            y = y if self.extent.classes is not None else weights
+            positive = int(data.placement.largest(y.max(initial=0, where=weights > 0))[0])
+            y = y == positive
         above, rest = data.placement.largest((y > 0).any(where=weights > 0), (y <= 0).any(where=weights > 0))
         if not (above or rest):
             raise InputError("every sample_weight is zero: there is nothing to fit")
@@ -149,10 +166,8 @@ class Fit:
         self.team.processes.require_same(penalty_facts(checked, not self._own_columns))
 
         def change(solver: Solver) -> None:
-            problem, state = solver.problem, solver.state
-            problem.set_penalty(checked)
-            moved = problem.state_at(state.x)
-            solver.restart(replace(state, x=moved.x, product=moved.product))
+            solver.problem.set_penalty(checked)
+            solver.restart(solver.problem.projected(solver.state))
 
         self.each(change)
         self.penalty = checked

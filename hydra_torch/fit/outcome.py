@@ -61,7 +61,7 @@ def conclude(
     return Result(
         _x=passed_coefficients(problem, own, extent),
         _names=extent.schema.column_names,
-        intercept=own.intercept,
+        intercept=problem.backend.tensor(own.intercept.copy()) if extent.outputs else own.intercept,
         objective=certificate.objective,
         gap=certificate.gap,
         converged=reason == "converged",

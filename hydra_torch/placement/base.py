@@ -93,16 +93,22 @@ class Placement(ABC):
         return list(map(float, values)) if reproducible and self.replicates_columns else self.largest(*values)
 
     def join_columns(self, values: Array) -> Array:
-        """From each rank's values for some of its columns, those of all ranks."""
-        return values if self.ranks == 1 or self.replicates_columns else self.comm.all_gather(values)
+        """From each rank's values for some of its columns, those of all ranks. There may be several lines."""
+        if self.ranks == 1 or self.replicates_columns:
+            return values
+        return self.comm.all_gather(values.T.reshape(-1)).reshape(-1, *values.shape[:-1]).T
 
     def from_leader(self, values: Array) -> Array:
         """Rank 0's vector. The others give one of its type, and of any length."""
-        return self.comm.all_to_all([values[:0] if self.rank else values] * self.ranks)[0].copy()
+        return self.comm.all_gather(values[:0] if self.rank else values)
 
     @abstractmethod
     def complete_rows(self, vector: Tensor, extras: Sequence[float] = ()) -> list[float]:
         """Add, in place, what other ranks' columns give each row. `extras` are summed in the same message."""
+
+    def complete_lines(self, lines: Tensor) -> Tensor:
+        """`complete_rows` for each line, in place and in one message."""
+        return lines
 
     @abstractmethod
     def complete_columns(self, vector: Tensor, op: Reduction = "sum") -> Tensor:

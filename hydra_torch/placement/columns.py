@@ -82,6 +82,11 @@ class ColumnPlacement(Placement):
         vector[self.shared] = message[: len(self.shared_rows)]
         return message[len(self.shared_rows) :].tolist()
 
+    def complete_lines(self, lines: Tensor) -> Tensor:
+        if self.ranks > 1 and self.shared_count:
+            lines[:, self.shared] = self.comm.all_reduce(lines[:, self.shared].contiguous())
+        return lines
+
     def complete_columns(self, vector: Tensor, op: Reduction = "sum") -> Tensor:
         return vector
 

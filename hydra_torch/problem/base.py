@@ -7,7 +7,7 @@ In the primal the coordinates x are the model's coefficients. In the dual they a
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -175,6 +175,11 @@ class Problem(ABC):
     def state_at(self, x: Tensor, intercept: float = 0.0) -> State:
         x = self.term.project(x)
         return State(x, self.product(x), intercept)
+
+    def projected(self, state: State) -> State:
+        """The nearest state that the present penalty allows."""
+        moved = self.state_at(state.x)
+        return replace(state, x=moved.x, product=moved.product)
 
     def predictions(self, state: State) -> Predictions:
         return Predictions(state.product, state.intercept if self.centred else 0.0)

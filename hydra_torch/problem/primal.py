@@ -1,6 +1,8 @@
 """The primal problem: coordinates are columns, and the duality gap comes from the residual."""
 
 import math
+from collections.abc import Sequence
+from typing import SupportsFloat
 
 import numpy as np
 import torch
@@ -18,12 +20,12 @@ from .group_term import GroupNorms, group_sums
 from .losses import Loss, traits_of
 from .penalties import AnyPenalty, CustomTerm, StandardPenalty
 from .screen import Screen
-from .terms import Elastic, largest, nonzero
+from .terms import Elastic, Term, largest, nonzero
 
 #: A column whose mean is this many standard deviations from 0 is centred in a copy.
 _NEARLY_CONSTANT = 100.0
-#: A start that is still worse than x = 0 after so many moves towards it is given up.
-_TEMPERINGS = 3
+#: A start is far worse than x = 0 if its objective is higher by this many times that one.
+_FAR = 10.0
 
 
 def _guarded(
@@ -73,15 +75,19 @@ class Primal(Problem):
         self.set_penalty(penalty)
         # Screening saves nothing where a column is spread over all rows' storage, or over ranks.
         self._screens = isinstance(columns, Columns) and not self.placement.replicates_columns
-        self._null = State(self.matrix.zeros(columns.width), self.matrix.zeros(columns.height))
-        if data.targets.offset is not None:
-            self.offset = backend.tensor(data.targets.offset)
+        self._set_null()
+        self.rounding_floor = EPSILON * self._loss_at(self._null) + (100 * EPSILON) ** 2 * self._raw_size
+
+    def _set_null(self) -> None:
+        """Fit the model without columns, which gives the scale of everything."""
+        self._null = State(self.matrix.zeros(self.matrix.width), self.matrix.zeros(self.matrix.height))
+        if self.data.targets.offset is not None:
+            self.offset = self.backend.tensor(self.data.targets.offset)
             self._null.product += self.offset
         self._raw_size = self._loss_at(self._null)
         self._derivatives(self._null)
         if not self.bounded:
             self._measure_curvature()
-        self.rounding_floor = EPSILON * self._loss_at(self._null) + (100 * EPSILON) ** 2 * self._raw_size
 
     def _measure_curvature(self) -> None:
         """Without a bound, sizes are taken from the best constant model: at z = 0 they may overflow."""
@@ -97,23 +103,24 @@ class Primal(Problem):
         return abs(self.placement.sum_over_rows(self.losses.value(self.predictions(state)))[0])
 
     def set_penalty(self, penalty: AnyPenalty) -> None:
-        tensor = self.backend.tensor
-        if isinstance(penalty, StandardPenalty):
-            own = penalty.select(self.data.positions)
-            l1, l2 = own.l1 + own.column_weight if own.column_weight.any() else own.l1, own.l2
-            if self._penalty_scale is not None:
-                l1, l2 = (w * self._penalty_scale**k if w.any() else w for k, w in ((1, l1), (2, l2)))
-            if own.groups is None:
-                self.term = Elastic(tensor(l1), tensor(l2), tensor(own.lower), tensor(own.upper), own.boxed)
-            else:
-                groups = np.unique(own.groups, return_inverse=True)[1]
-                self.term = GroupNorms(tensor(groups), tensor(own.group_weight), tensor(l1), tensor(l2))
-        else:
-            self.term = CustomTerm(penalty.select(tensor(self.data.place(np.arange(self.matrix.width)))))
+        self.term = self._term_of(penalty)
         smooth = isinstance(self.term, Elastic) and self.term.smooth
         gapless, kinked = self.placement.largest(not self.term.has_gap(), not smooth)
         self.has_gap, self.smooth_term = traits_of(self.loss).has_conjugate and not gapless, not kinked
         self.__dict__.pop("_first_step", None)
+
+    def _term_of(self, penalty: AnyPenalty) -> Term:
+        tensor = self.backend.tensor
+        if not isinstance(penalty, StandardPenalty):
+            return CustomTerm(penalty.select(tensor(self.data.place(np.arange(self.matrix.width)))))
+        own = penalty.select(self.data.positions)
+        l1, l2 = own.l1 + own.column_weight if own.column_weight.any() else own.l1, own.l2
+        if self._penalty_scale is not None:
+            l1, l2 = (w * self._penalty_scale**k if w.any() else w for k, w in ((1, l1), (2, l2)))
+        if own.groups is None:
+            return Elastic(tensor(l1), tensor(l2), tensor(own.lower), tensor(own.upper), own.boxed)
+        groups = np.unique(own.groups, return_inverse=True)[1]
+        return GroupNorms(tensor(groups), tensor(own.group_weight), tensor(l1), tensor(l2))
 
     def start(self, x0: Array | None = None, intercept: float | None = None) -> State:
         if x0 is None:
@@ -122,18 +129,13 @@ class Primal(Problem):
         offset = self._null.intercept if intercept is None else intercept + self._shifted_by(x)
         scaled = self.backend.tensor(x if self._column_scale is None else x * self._column_scale)
         state = self.state_at(torch.where(self.diagonal > 0, scaled, 0.0), offset if self.centred else 0.0)
-        return state if self.bounded else self._tempered(state)
+        return state if self.bounded or not self._far_worse(state, plain := self.start()) else plain
 
-    def _tempered(self, state: State) -> State:
-        """Draw a start towards x = 0 until it is no worse. Newton's steps come down an exponential slowly."""
-        plain = self.start()
-        limit = self.placement.sum_over_both(self.own_value(plain))[0]
-        for _ in range(_TEMPERINGS):
-            self._derivatives(state)
-            if self.placement.sum_over_both(self.own_value(state))[0] <= limit + 1e-9 * abs(limit):
-                return state
-            state = self.state_at(plain.x.lerp(state.x, 0.25), plain.intercept)
-        return plain
+    def _far_worse(self, state: State, plain: State) -> bool:
+        """Such a start is given up: Newton's steps come down an exponential slowly, if it is finite at all."""
+        self._derivatives(state)  # which fits the intercept
+        given, usual = self.placement.sum_over_both(self.own_value(state), self.own_value(plain))
+        return not given <= usual + _FAR * abs(usual)
 
     def _shifted_by(self, x: Array) -> float:
         shifted = 0.0 if self._shift is None else self._shift @ x
@@ -202,7 +204,7 @@ class Primal(Problem):
             if not self.bounded:  # the step at x = 0 may be of any size, and so says nothing
                 curvatures = self.losses.curvatures(z, 1e-12 * self.curvature, self.weights)
                 usual, diagonal = math.sqrt(abs(objective)), self.diagonal_at(curvatures)
-            step = self._largest_step(x, g, active, diagonal)
+            step = self._largest_step(term, x, g, diagonal if active is None else diagonal[active])
             error = relative_gap(step, usual, 100 * EPSILON * math.sqrt(self._raw_size))
             return Certificate(objective, None, int(nonzeros), error, active, g)
         negated = (-scale for scale in term.dual_scales(-g))
@@ -211,10 +213,21 @@ class Primal(Problem):
         )
         by_rows = self.losses.value_and_gaps(z, derivatives, scales)
         by_columns = term.value(x), *(term.fenchel_gap(x, -scale * g) for scale in scales)
+        return self._certificate(x.count_nonzero(), by_rows, by_columns, active, g)
+
+    def _certificate(
+        self,
+        support: SupportsFloat,
+        by_rows: Sequence[SupportsFloat],
+        by_columns: Sequence[SupportsFloat],
+        active: Tensor | None,
+        g: Tensor,
+    ) -> Certificate:
+        """From this rank's parts of the objective, and then of the gap at each dual point."""
         nonzeros, objective, *gaps_found = self.placement.sum_over_both(
-            (0, x.count_nonzero()), *zip(by_rows, by_columns, strict=True)
+            (0, support), *zip(by_rows, by_columns, strict=True)
         )
-        if traits_of(self.loss).built_in and term.nonnegative:
+        if traits_of(self.loss).built_in and self.term.nonnegative:
             gaps_found.append(objective)
         if min(gaps_found) < -1e-8 * abs(objective) - self.rounding_floor and not self._trusted:
             raise InputError("the duality gap is negative: check the conjugate of your loss or penalty")
@@ -238,9 +251,8 @@ class Primal(Problem):
     def _trusted(self) -> bool:
         return traits_of(self.loss).built_in and not isinstance(self.term, CustomTerm)
 
-    def _largest_step(self, x: Tensor, g: Tensor, active: Tensor | None, diagonal: Tensor) -> float:
-        """The largest √M_ii·|step| with β = 1."""
-        term, v = (self.term, diagonal) if active is None else (self.term.take(active), diagonal[active])
+    def _largest_step(self, term: Term, x: Tensor, g: Tensor, v: Tensor) -> float:
+        """The largest √v·|step|, where v is M_ii and β = 1."""
         if term.groups is not None:
             v = group_sums(v, term.groups)
         return self.placement.largest(largest(v.sqrt() * (term.step(x, g, v) - x).abs()))[0]
@@ -254,7 +266,7 @@ class Primal(Problem):
             if len(lost):
                 column = self.data.number(to_numpy(lost))[0]
                 raise InputError(f"column {column} is too small to square in float64: rescale it")
-        return self._largest_step(state.x, g, None, self.diagonal)
+        return self._largest_step(self.term, state.x, g, self.diagonal)
 
     def has_no_minimum(self, state: State) -> bool:
         """It does if x classifies every row rightly, and costs nothing."""

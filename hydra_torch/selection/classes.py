@@ -13,9 +13,9 @@ from ..util.arrays import Array
 
 
 def positives(fit: Fit) -> Sequence[int]:
-    """The class that is +1 in each problem to solve. A regression, like two classes, is one problem."""
+    """The class that is +1 in each problem to solve. A regression, softmax or two classes are one."""
     classes = fit.extent.classes
-    return (1,) if classes is None or len(classes) == 2 else range(len(classes))
+    return (1,) if classes is None or len(classes) == 2 or fit.extent.outputs else range(len(classes))
 
 
 def each_class(

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...problem.base import Certificate, Problem, State
+from ...problem.joint import Joint
 from ..base import Budget, Method, Stepper
 from . import inner, working_set
+from .joint import JointStepper
 from .sizes import Ruler
 from .working_set import USUAL_PASSES, WorkingSet
 
@@ -21,8 +23,8 @@ _EARLY_PASSES = 3.0
 class BlockHydra(Method):
     """The default method. It picks a working set, and minimises over it in the way that costs least."""
 
-    def _stepper(self, problem: Problem, seed: int) -> "BlockStepper":
-        return BlockStepper(problem, seed)
+    def _stepper(self, problem: Problem, seed: int) -> Stepper:
+        return JointStepper(problem, seed) if isinstance(problem, Joint) else BlockStepper(problem, seed)
 
 
 class BlockStepper(Stepper):

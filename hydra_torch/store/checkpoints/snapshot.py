@@ -58,7 +58,7 @@ class Snapshot:
         support = np.flatnonzero(duals)
         progress = Progress(
             problem.orientation,
-            float(own.intercept),
+            0.0 if problem.outputs else float(own.intercept),
             float(state.intercept) if dual else 0.0,
             state.steps,
             state.rounds,
@@ -68,7 +68,13 @@ class Snapshot:
             problem.placement.ranks,
         )
         kept = slice(None if problem.placement.counts_columns else 0)
-        arrays = {"columns": own.ids[kept].astype(np.int64), "coefficients": own.values[kept]}
+        ids, values = own.ids[kept].astype(np.int64), own.values[..., kept]
+        if problem.outputs:
+            if problem.placement.rank == 0:
+                ids, values = np.append(-1, ids), np.column_stack([own.intercept, values])
+            places, lines = np.nonzero(values.T)
+            ids, values = _numbers(ids[places], lines, problem.outputs), values[lines, places]
+        arrays = {"columns": ids, "coefficients": values}
         arrays |= {"examples": problem.data.number(support).astype(np.int64), "duals": duals[support]}
         return cls(progress, arrays)
 
@@ -78,6 +84,8 @@ class Snapshot:
         if problem.orientation == progress.orientation == "dual":
             duals = look_up(comm, arrays["examples"], arrays["duals"], problem.data.column_ids)
             state = problem.state_at(problem.backend.tensor(duals), progress.centre)
+        elif problem.outputs:
+            state = problem.start(*self._lines(problem.outputs, loaded, passed))
         else:
             ids = loaded.placement.row_ids if loaded.by_examples else loaded.column_ids
             x = np.zeros(passed)  # where this is the full width, few of its pages are ever touched
@@ -89,6 +97,26 @@ class Snapshot:
             state.beta_raised = progress.beta_raised
         return replace(state, steps=progress.steps, rounds=progress.rounds, epochs=progress.epochs)
 
+    def _lines(self, outputs: int, loaded: Dataset, passed: int) -> tuple[Array, Array]:
+        """x and the intercepts. Only the pages of x that hold a nonzero are ever touched."""
+        ids, values = self.arrays["columns"], self.arrays["coefficients"]
+        x, intercepts, wanted = (
+            np.zeros((outputs, passed)),
+            np.zeros(outputs),
+            np.append(-1, loaded.column_ids),
+        )
+        for line in range(outputs):
+            own = ids % outputs == line
+            found = look_up(loaded.placement.comm, ids[own] // outputs, values[own], wanted + 1)
+            used = np.flatnonzero(found[1:])
+            intercepts[line], x[line, loaded.place(used)] = found[0], found[1:][used]
+        return x, intercepts
+
+
+def _numbers(columns: Array, lines: Array, outputs: int) -> Array:
+    """With several outputs, each coefficient has a number of its own. The intercepts are column -1."""
+    return (columns + 1) * outputs + lines
+
 
 def fingerprint(data: Dataset) -> dict[str, Any]:
     """Collective. Sums of hashes, which any partition, orientation and file format gives alike."""
@@ -97,7 +125,14 @@ def fingerprint(data: Dataset) -> dict[str, Any]:
     entries = columns.hash_entries(*keys)
     owned = slice(None) if data.by_examples else data.placement.owned_mask
     rows = scrambled(data.example_ids[owned], 0)
-    targets = int(scrambled(rows ^ (data.targets.y[owned] + 0.0).view(np.uint64), 2).sum())
+    targets, y, weights, offset = 0, data.targets.y, data.targets.weights, data.targets.offset
+    # A weight of 1 and an offset of 0 add nothing, so that they are the same as none.
+    vectors = [(weights, 1.0), (offset, 0.0), *((line, None) for line in (y.T if y.ndim == 2 else [y]))]
+    for salt, (vector, usual) in zip([3, 4, 2, *range(5, 2 + len(vectors))], vectors, strict=True):
+        if vector is not None:
+            values = vector[owned].astype(np.float64) + 0.0
+            hashes = scrambled(rows ^ values.view(np.uint64), salt)
+            targets += int(hashes.sum(where=True if usual is None else values != usual))
     height, entries, targets = map(
         sum, zip(*data.placement.comm.gather_json([len(rows), entries, targets]), strict=True)
     )
