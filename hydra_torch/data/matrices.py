@@ -179,7 +179,7 @@ def _cleaned(stored: Columns, by_rows: bool, workers: Workers) -> Checked:
         _check_values(stored, by_rows)
     if stored.is_dense:
         if 2 * sum(zeros) > stored.nnz:
-            stored = Columns.of(sp.csr_array(stored.operator().T))
+            stored = stored.compressed(sum(zeros))
             stored = stored.without_values() if sum(ones) == stored.nnz else stored
     elif any(descents) or any(zeros):
         # SciPy widens the indices of a matrix with over 2³¹ entries, and then copies them too.

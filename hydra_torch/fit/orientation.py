@@ -11,7 +11,8 @@ from ..problem.penalties import AnyPenalty, StandardPenalty
 from .settings import Settings
 
 #: The dual wins while one example's curvature, γ·w·‖a‖², is at most this many times the L2 weight.
-_WELL_CONDITIONED = 10.0
+#: It wins for longer where the primal is too wide for a Gram matrix.
+_WELL_CONDITIONED, _FAIRLY_CONDITIONED = 10.0, 40.0
 
 
 def prefers_dual(
@@ -46,4 +47,5 @@ def prefers_dual(
     if not nnz or gram.suits(int(height), source.width, int(nnz)):
         return False
     stiffness = settings.loss.curvature * weight / height * squares / height / float(penalty.l2.min())
-    return bool(stiffness <= _WELL_CONDITIONED or (height <= source.width and not settings.intercept))
+    limit = _WELL_CONDITIONED if source.width <= gram.WIDEST else _FAIRLY_CONDITIONED
+    return bool(stiffness <= limit or (height <= source.width and not settings.intercept))

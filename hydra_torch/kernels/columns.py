@@ -174,6 +174,13 @@ class Columns:
         matrix.eliminate_zeros()
         return Columns.of(matrix)
 
+    def compressed(self, zeros: int) -> "Columns":
+        """A sparse copy of a dense matrix with so many zeros."""
+        starts, rows = np.zeros_like(self.starts), np.empty(self.nnz - zeros + 1, np.int32)
+        values = np.empty(len(rows), self.dtype)
+        loops.compress(self._values.reshape(self.width, self.height), starts, rows, values)
+        return Columns(starts, rows[:-1], values[:-1], self.height)
+
     def without_zeros(self) -> "Columns":
         """Only a dense matrix stores any."""
         return self.canonical() if self.is_dense and self.scan(slice(0, self.width))[1] else self

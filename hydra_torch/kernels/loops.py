@@ -129,3 +129,15 @@ def keep(
 def count_rows(rows: Array, counts: Array) -> None:
     for k in range(len(rows)):
         counts[np.uint32(rows[k])] += 1
+
+
+@kernel
+def compress(lines: Array, starts: Array, rows: Array, values: Array) -> None:
+    """The nonzeros of a dense array's lines. `rows` and `values` need one place to spare."""
+    at = np.uint64(0)
+    for i in range(len(lines)):
+        line = lines[i]
+        for j in range(len(line)):
+            rows[at], values[at] = j, line[j]
+            at += np.uint64(line[j] != 0)
+        starts[i + 1] = at

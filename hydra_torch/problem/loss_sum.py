@@ -114,6 +114,9 @@ class LossSum:
 
     def value_and_gaps(self, z: Predictions, derivatives: Tensor, scales: Sequence[float]) -> list[float]:
         """The value, and the Fenchel gap at each multiple of the derivatives."""
+        if traits_of(self.loss).quadratic:  # the derivatives are the residual
+            value = self._sums(lambda rows, y: [derivatives[rows].square()])[0] / 2
+            return [value, *((1 - scale) ** 2 * value for scale in scales)]
 
         def terms(rows: slice, y: Tensor) -> list[Tensor]:
             own, u = self._at(z, rows), derivatives[rows]

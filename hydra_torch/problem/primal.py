@@ -1,6 +1,7 @@
 """The primal problem: coordinates are columns, and the duality gap comes from the residual."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from typing import SupportsFloat
 
@@ -48,6 +49,7 @@ def _guarded(
 
 class Primal(Problem):
     orientation = "primal"
+    _last: tuple[weakref.ref[Tensor], float, Tensor] | None = None
 
     def __init__(
         self,
@@ -190,8 +192,16 @@ class Primal(Problem):
             state.intercept, least = new if low < new < high else (low + high) / 2, least / 4
         return self.losses.rework(derivatives, lambda some: balanced(some, total, size))
 
-    def certify(self, state: State) -> Certificate:
+    def _known_derivatives(self, state: State) -> Tensor:
+        """A new penalty leaves them as they are. They are kept where the screen keeps them anyway."""
+        if self._last is not None and self._last[0]() is state.product and self._last[1] == state.intercept:
+            return self._last[2]
         derivatives = self._derivatives(state)
+        self._last = (weakref.ref(state.product), state.intercept, derivatives) if self._screens else None
+        return derivatives
+
+    def certify(self, state: State) -> Certificate:
+        derivatives = self._known_derivatives(state)
         z, x, term = self.predictions(state), state.x, self.term
         # Every column that is not active adds nothing to the objective or the gap.
         active, g = self._active_gradient(derivatives, x)
@@ -245,7 +255,7 @@ class Primal(Problem):
 
     @lazy
     def _screen(self) -> Screen:
-        return Screen(self.matrix, self.weights, self.squares, self.backend.tensor(self.matrix.lengths))
+        return Screen(self.matrix, self.weights, self.squares, self.backend)
 
     @property
     def _trusted(self) -> bool:

@@ -2,12 +2,18 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.backend import Backend
 from ..kernels.contract import Matrix
+from ..kernels.screening import distances, raise_bounds
 from ..util.arrays import pick, to_numpy
-from .terms import beyond, largest
+from .terms import beyond, largest, nonzero
+
+#: For the rounding of the bounds.
+_MARGIN = 1 + 1e-6
 
 
 class Screen:
@@ -17,27 +23,56 @@ class Screen:
     on its rows. That is small for short columns from the start, and for all of them as the run settles.
     """
 
-    def __init__(self, matrix: Matrix, weights: Tensor, squares: Tensor, lengths: Tensor) -> None:
-        self._matrix, self._weights = matrix, weights
+    def __init__(self, matrix: Matrix, weights: Tensor, squares: Tensor, backend: Backend) -> None:
+        self._matrix, self._weights, self._compiled = matrix, weights, backend.compiled
         self._norms = squares.clamp_min(1e-300).sqrt_()  # the floor is for squares that underflow
-        self._root_lengths, self._scratch = lengths.float().sqrt_(), matrix.zeros(matrix.width)
+        self._root_lengths = backend.tensor(np.sqrt(matrix.lengths, dtype=np.float32))
         self._heaviest = math.sqrt(largest(weights))
         self._derivatives, self._bounds = matrix.zeros(matrix.height), matrix.zeros(matrix.width)
+        #: The columns whose gradient was computed for those derivatives (None for all), and that gradient.
+        self._known: tuple[Tensor | None, Tensor] = None, self._bounds
 
     def gradient(self, derivatives: Tensor, x: Tensor, l1: Tensor) -> tuple[Tensor, Tensor]:
-        """The columns that are nonzero or have a |gradient| above l1, and their gradient."""
-        change = (derivatives - self._derivatives).abs_()
-        whole, each = math.sqrt((self._weights * change) @ change), self._heaviest * largest(change)
-        drift = self._scratch.copy_(self._root_lengths).mul_(each).clamp_max_(whole)
-        self._bounds.addcmul_(self._norms, drift, value=1 + 1e-6)
-        self._derivatives, u = derivatives, self._weights * derivatives
-        doubtful = beyond(self._bounds, l1, x)
-        if 3 * len(doubtful) > len(x):  # reading straight through is faster
-            g = self._matrix.gradient(u)
-            active = beyond(torch.abs(g, out=self._bounds), l1, x)
+        """The columns that are nonzero or have a |gradient| above l1, and their gradient.
+
+        Given the same tensor again, as at the start of a path's next point, it uses what it knows.
+        """
+        same, whole, each = derivatives is self._derivatives, 0.0, 0.0
+        if not same:
+            total, each = distances(derivatives, self._derivatives, self._weights, self._compiled)
+            whole, each, self._derivatives = (
+                _MARGIN * math.sqrt(total),
+                _MARGIN * self._heaviest * each,
+                derivatives,
+            )
+        doubtful = raise_bounds(
+            self._bounds, self._norms, self._root_lengths, each, whole, l1, x, self._compiled
+        )
+        if not same and 3 * len(doubtful) > len(x):  # reading straight through is faster
+            g = self._computed(self._matrix)
+            self._known, active = (None, g), beyond(torch.abs(g, out=self._bounds), l1, x)
             return active, g.index_select(0, active)
-        g = self._matrix.take(to_numpy(doubtful)).gradient(u)
+        if same:
+            g = self._recalled(doubtful)
+        else:
+            g = self._computed(self._matrix.take(to_numpy(doubtful)))
+            self._known = doubtful, g
         sizes = g.abs()
         self._bounds.index_copy_(0, doubtful, sizes)
         kept = beyond(sizes, pick(l1, doubtful), x.index_select(0, doubtful))
         return doubtful.index_select(0, kept), g.index_select(0, kept)
+
+    def _computed(self, matrix: Matrix) -> Tensor:
+        if self._weights.ndim:
+            return matrix.gradient(self._weights * self._derivatives)
+        return matrix.gradient(self._derivatives).mul_(self._weights)
+
+    def _recalled(self, wanted: Tensor) -> Tensor:
+        columns, known = self._known
+        if columns is None:
+            return known.index_select(0, wanted)
+        if not len(columns):
+            return self._computed(self._matrix.take(to_numpy(wanted)))
+        places = torch.searchsorted(columns, wanted).clamp_max_(len(columns) - 1)
+        g, new = known.index_select(0, places), nonzero(columns.index_select(0, places) != wanted)
+        return g.index_copy_(0, new, self._computed(self._matrix.take(to_numpy(wanted[new]))))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
+from ...kernels.scans import count_by_digits
 from ...placement.columns import ColumnPlacement
 from ...problem.base import Problem
 from ...util.arrays import Array, to_numpy
@@ -25,8 +26,9 @@ class Size:
 
     @classmethod
     def of(cls, height: float, lengths: Array) -> "Size":
-        classes = np.frexp(lengths)[1]
-        return cls(height, np.bincount(classes, minlength=_CLASSES), np.bincount(classes, lengths, _CLASSES))
+        counts, sums = np.zeros((2, _CLASSES))
+        count_by_digits(lengths, counts, sums)
+        return cls(height, counts, sums)
 
     def longest(self, count: float) -> "Size":
         """Of so many of the longest columns."""

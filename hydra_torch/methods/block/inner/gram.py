@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ....kernels.contract import Quadratic
 from ....problem.base import Problem
-from ....util.arrays import Array, to_numpy
-from ....util.lazy import lazy
+from ....problem.terms import Elastic
+from ....util.arrays import Array, pick, to_numpy
 from ...base import Budget
 from ..sizes import Setting, Size
 from ..working_set import WorkingSet
@@ -27,9 +28,11 @@ _PRODUCT, _NUMBER = 6e-11, 2e-9
 _SPARSE, _DENSE = (8e-9, 1e-9), (3e-9, 7e-10)
 #: And to step a column, and for the calls.
 _COLUMN, _CALLS = 3e-8, 2e-4
+#: Seconds to factor it, over the cube of its width; and for a row in a certificate.
+_FACTORING, _ROW = 2e-11, 3e-8
 _MOST_NONZEROS = 2**26
-#: Up to this width, float64 lines stay in cache.
-_NARROW = 256
+#: Up to this width, float32 would save little.
+_NARROW = 128
 #: A sample with this many rows for each column gains about two digits a step.
 _SAMPLE, _SAMPLED_STEPS = 32, 16
 
@@ -72,6 +75,7 @@ class Gram(OverRows):
         self._stride, self._uses = stride if samples else 1, 0
         self._store: GramStore | None = None
         self._plan: _Plan | None = None
+        self._rough: tuple[WorkingSet, bool] | None = None
         #: The nonzeros of the last one, over those that independent columns would give.
         self._fill = 1.0
 
@@ -84,19 +88,25 @@ class Gram(OverRows):
         if self._stride > 1:
             self._stride, self._store = 1, None
 
-    @lazy
-    def _fits_float32(self) -> bool:
-        """Collective. It does unless a column is tiny or huge, or its mean would take all its digits."""
-        problem = self.problem
-        squares, usual = problem.squares, problem.diagonal * 400 >= problem.squares
-        return not problem.placement.anywhere(
-            ~((squares == 0) | (usual & (squares > 1e-20) & (squares < 1e25))).all()
-        )
+    def _fits_float32(self, columns: Tensor) -> bool:
+        """Collective. It does unless a column is tiny or huge, or its mean would take all its digits.
 
-    def _plans(self, size: Size) -> list[_Plan]:
-        setting, problem, places = self.setting, self.problem, size.width**2 / 2
-        kinked = problem.term.compiled() is not None and not problem.smooth_term
-        rough = kinked and size.width > _NARROW and not self.takes_all_violators and self._fits_float32
+        A linear solve needs more: an L2 weight beside which the rounding is small.
+        """
+        problem, term = self.problem, self.problem.term
+        if self.takes_all_violators or term.compiled() is None:
+            return False
+        squares, diagonal = problem.squares[columns], problem.diagonal[columns]
+        usual = (diagonal * 400 >= squares * problem.curvature) & (squares > 1e-20) & (squares < 1e25)
+        if problem.smooth_term:
+            assert isinstance(term, Elastic)
+            usual &= diagonal <= 1e4 * pick(term.l2, columns)
+        return not problem.placement.largest_over_columns(~(usual | (squares == 0)).all(), reproducible=True)[
+            0
+        ]
+
+    def _plans(self, size: Size, rough: bool) -> list[_Plan]:
+        setting, places = self.setting, size.width**2 / 2
         share, stepping, plans = 0.5 if rough else 1.0, _COLUMN * size.width, []
         pairs = (
             _PAIR * size.pairs + _ENTRY * size.entries
@@ -124,6 +134,9 @@ class Gram(OverRows):
         size, store, lasts = chosen.size, self._store, self.problem.quadratic and not self._deals
         kept = store is not None and self._keeps(store, len(chosen.columns))
         slowdown = 1 if self.problem.term.compiled() else 30
+        if self._rough is None or self._rough[0] is not chosen:
+            self._rough = chosen, size.width > _NARROW and self._fits_float32(chosen.columns)
+        rough, solving = self._rough[1], self.problem.smooth_term and size.width <= WIDEST
 
         def cost(plan: _Plan) -> float:
             share = 1.0
@@ -131,10 +144,11 @@ class Gram(OverRows):
                 lacking = len(store.lacks(to_numpy(chosen.columns)))
                 share = lacking and min(1.0, 0.1 + 2 * lacking / size.width)
             building = plan.building * share / (chosen.horizon if lasts else 1)
-            return building + plan.arranging + _CALLS + 2 * passes * plan.each * slowdown
+            using = _FACTORING * size.width**3 if solving else 2 * passes * plan.each * slowdown
+            return building + plan.arranging + _CALLS + using
 
         return min(
-            ((cost(plan), plan) for plan in self._plans(size)),
+            ((cost(plan), plan) for plan in self._plans(size, rough)),
             key=lambda pair: pair[0],
             default=(math.inf, None),
         )
@@ -143,7 +157,7 @@ class Gram(OverRows):
         return 0.0 if self.takes_all_violators else self._cheapest(chosen, passes)[0]
 
     def message(self, size: Size) -> float:
-        return min((plan.bytes for plan in self._plans(size)), default=math.inf)
+        return min((plan.bytes for plan in self._plans(size, size.width > _NARROW)), default=math.inf)
 
     def _keeps(self, store: GramStore, width: int) -> bool:
         unchanged = store.matrix is self.problem.matrix and store.weights is self.problem.weights
@@ -165,7 +179,7 @@ class Gram(OverRows):
         answer = np.zeros(0)
         if placement.rank == 0:
             small = self._small_model(store, block, model)
-            x, value, passes = small.minimise(goal, budget.expired)
+            x, value, passes = small.minimise(goal, budget.expired, self._spare_passes(chosen.size, plan))
             nonzeros = store.nonzeros() * (len(columns) / max(1, len(store.columns))) ** 2
             answer = np.append(x, (value, small.shift(x), passes / 2, nonzeros))
         answer = placement.from_leader(answer)
@@ -175,6 +189,11 @@ class Gram(OverRows):
         value, shift, passes, nonzeros = answer[-4:].tolist()
         self._fill = min(1.0, nonzeros / max(1.0, chosen.size.gram_entries))
         return Move(self.problem.backend.tensor(answer[:-4]), value, shift, Work(1, built, passes))
+
+    def _spare_passes(self, size: Size, plan: _Plan) -> int:
+        """As many as take half the time of another step."""
+        step = 2 * self._product(size) + _ROW * size.height / self.setting.cores + 10 * _CALLS
+        return int((step + plan.arranging + plan.building * (self._store is None)) / 2 / max(plan.each, 1e-9))
 
     def _new_store(self, plan: _Plan, block: Block, model: Quadratic) -> GramStore:
         if plan.sparse:

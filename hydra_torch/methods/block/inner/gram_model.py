@@ -24,22 +24,25 @@ _SLICE = 2**30
 
 class GramModel:
     def __init__(self, lines: Lines, model: Quadratic) -> None:
-        """The lines are used up, unless they are rough. Those suit compiled terms with a kink alone."""
+        """The lines are used up, unless they are rough. Those suit compiled terms alone."""
         gram, mass, count, self.slots = lines.gram, lines.mass, len(lines.mass), lines.slots
         if sp.issparse(gram) and count <= WIDEST and (4 * gram.nnz >= count**2 or is_smooth(model.term)):
             gram = gram.toarray()
+        if self.slots is not None and is_smooth(model.term):
+            descents.pick_lines(gram.base, self.slots, self.slots, gram := np.empty((count, count)))
+            self.slots = None
         squares = to_tensor(
             gram.diagonal()[slice(None) if self.slots is None else self.slots].astype(np.float64)
         )
         self.gram, self.model, self.mass = gram, model, to_tensor(mass) if model.total < math.inf else None
         self.diagonal = squares if self.mass is None else centred(squares, self.mass, model.total)
 
-    def minimise(self, goal: Goal, expired: Callable[[], bool]) -> tuple[Array, float, int]:
-        """The best point, the model's value there, and the passes taken."""
+    def minimise(self, goal: Goal, expired: Callable[[], bool], spare: int) -> tuple[Array, float, int]:
+        """The best point, the model's value there, and the passes taken. `spare` more cost next to nothing."""
         if is_smooth(self.model.term) and not sp.issparse(self.gram):
             return *self._solved(), 1
         if self.model.term.compiled() is not None:
-            return self._by_passes(goal, expired)
+            return self._by_passes(goal, expired, spare)
 
         def done(steps: int, first: float, last: float) -> bool:
             return steps >= PATIENCE or last <= max(goal.enough, goal.reduction * first) or expired()
@@ -69,7 +72,7 @@ class GramModel:
         h = -_solve(hessian, self.diagonal + l2, g)
         return to_numpy(origin + h), float(g @ h) / 2
 
-    def _by_passes(self, goal: Goal, expired: Callable[[], bool]) -> tuple[Array, float, int]:
+    def _by_passes(self, goal: Goal, expired: Callable[[], bool], spare: int) -> tuple[Array, float, int]:
         model, gram = self.model, self.gram
         slots = np.arange(len(self.diagonal)) if self.slots is None else self.slots
         if sp.issparse(gram):
@@ -81,27 +84,17 @@ class GramModel:
             ends = begins + len(gram)
         (table, entropic), seed = model.table(self.diagonal, self.mass), np.array([model.seed], np.uint64)
         x, pull = to_numpy(model.origin).copy(), np.zeros(gram.shape[0])
-        passes, reduction, enough = 0, goal.reduction, goal.enough
+        arguments = begins, ends, places, values, slots, table, entropic, seed, x, pull
         most = min(PATIENCE, 20 + _SLICE // (1 + int((ends - begins).sum())))
-        while True:
-            value, first, last, taken = descents.on_gram(
-                begins,
-                ends,
-                places,
-                values,
-                slots,
-                table,
-                entropic,
-                seed,
-                x,
-                pull,
-                most,
-                reduction,
-                enough,
-            )
-            passes, reduction, enough = passes + taken, 0.0, max(enough, reduction * first)
-            if taken < most or last <= enough or passes >= PATIENCE or expired():
-                return x, value, passes
+        value, first, last, passes = descents.on_gram(*arguments, most, goal.reduction, goal.enough)
+        taken, enough = passes, max(goal.enough, goal.reduction * first)
+        while taken == most and last > enough and passes < PATIENCE and not expired():
+            value, _, last, taken = descents.on_gram(*arguments, most, 0.0, enough)
+            passes += taken
+        enough = max(goal.enough, goal.final * first)
+        if last > enough and spare > 2 * passes:
+            value = descents.on_gram(*arguments, min(spare, PATIENCE), 0.0, enough)[0]
+        return x, value, passes
 
 
 def is_smooth(term: Separable) -> bool:

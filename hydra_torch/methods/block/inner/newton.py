@@ -32,6 +32,10 @@ class Goal:
     rounding: float
     #: Whether passes are expected to be slow from the start.
     thorough: bool
+    #: The reduction that would end the run, if the model were exact. Passes that cost nothing go on to it.
+    final: float = 1.0
+    #: Whether some columns may converge far more slowly than the rest, and so repay further visits.
+    uneven: bool = True
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,8 @@ class Newton(InnerSolver):
             enough=0.1 * left_out,
             rounding=1e-13 * abs(certificate.objective),
             thorough=sparse,
+            uneven=self.problem.orientation == "primal" or self.setting.ranks > 1,
+            final=max(needed / 10, 1e-14 if exact else 1e-6),
         )
 
     def _step_length(

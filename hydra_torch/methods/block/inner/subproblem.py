@@ -116,7 +116,7 @@ class Subproblem:
                 self.damping *= 2
             else:
                 current, streak, setbacks = point if reach == 1 else current, 0, setbacks + 1
-            self.thorough |= not quick
+            self.thorough |= goal.uneven and not quick
             first = moved if rounds == 1 else first
             next_step = moved * moved / last if quick and rounds > 1 else moved
             if stop or next_step <= max(
