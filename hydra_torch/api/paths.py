@@ -105,6 +105,7 @@ def path(
 
 def _checkpoints(fit: Fit, folder: StrPath, family: Family, plan: dict[str, Any]) -> Checkpoints:
     require_shared_folder(fit.team.processes, folder)
+    fit.may_share_out = False  # a checkpoint is written by all ranks together
     facts, whole = fit.settings.facts(), not fit.extent.own_columns
     problem: dict[str, Any] = {name: facts[name] for name in ("loss", "intercept", "standardize")}
     for name, penalty in ("penalty", family.shape), ("fixed", family.fixed):

@@ -72,6 +72,7 @@ class Runner:
         if self.saved is None:
             yield
             return
+        fit.may_share_out = False  # a checkpoint is written by all ranks together
         alone, root = len(positives(fit)) == 1, self.saved.root
         with self.comm.together(), failing_to(f"read the folder {root}"):
             if self.comm.rank == 0 and (_holds_classes(root) if alone else _named(root, "checkpoint-")):

@@ -3,6 +3,7 @@
 import argparse
 import logging
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..problem.losses import traits_of
 from ..problem.penalties import L1, L2, StandardPenalty
 from ..results.path import CrossValidation
 from ..results.result import Result
-from ..selection.classes import each_class, fit_classes, positives
+from ..selection.classes import each_class, fit_classes, joined, positives
 from ..selection.folds import Folds
 from ..selection.scores import link_of
 from ..selection.strengths import Family, grid, top_strength
@@ -80,7 +81,7 @@ def fitted(args: argparse.Namespace, fit: Fit, runner: Runner) -> tuple[Result, 
                 return _searched(args, fit, runner, job, report)
         if args.l1_fraction is not None:
             fit.set_penalty(L1(report["l1"]) + L2(report["l2"]))
-        return fit_classes(fit, lambda positive: runner.final(fit, positive, progress=not args.quiet)), report
+        return fit_classes(fit, partial(runner.final, progress=not args.quiet)), report
 
 
 def _top(fit: Fit, family: Family) -> tuple[float, float]:
@@ -115,14 +116,15 @@ def _searched(
     report[name] = float(strengths[best])
     fit.set_penalty(family.at(strengths[best]))
 
-    def final(positive: int | None) -> Result:
-        if paths is not None:
-            return paths[positive or 0][best]
-        result = runner.final(fit, positive, callback=job.observe)
+    if paths is not None:
+        return joined([path[best] for path in paths]), report
+
+    def final(own: Fit, positive: int | None) -> Result:
+        result = runner.final(own, positive, callback=job.observe)
         job.tick(strengths[best], result)
         return result
 
-    return fit_classes(fit, final), report
+    return fit_classes(fit, final, job.hand_over), report
 
 
 def _cv_report(cv: CrossValidation, name: str) -> dict[str, Any]:

@@ -32,12 +32,17 @@ from .loading import load
 from .outcome import Wording, conclude, warn_if_short
 from .progress import watching
 from .settings import Settings, penalty_facts
+from .splitting import wanted_split
 
 T = TypeVar("T")
 
 
 class Fit:
     """Takes the arguments of `solve`, and any other field of `Settings`. Every call is collective."""
+
+    #: For one of several fits that run side by side: whether it has been given up, and may show itself.
+    halted: Callable[[], bool] | None = None
+    shows_progress = True
 
     def __init__(
         self,
@@ -56,7 +61,8 @@ class Fit:
         kernels: str = "auto",
         **settings: Any,
     ) -> None:
-        self._started: float | None = time.perf_counter()
+        #: Until the first run, whose time includes the loading.
+        self.started: float | None = time.perf_counter()
         self.team = Team(ranks, group)
         processes = self.team.processes
         #: For the warnings. A caller whose arguments have other names replaces it.
@@ -71,7 +77,7 @@ class Fit:
             workers = Workers(int(threads))
             source = Source.check(A, y, sample_weight, self.settings.loss.classifies, workers, offset)
             self.passed = source.matrix.shape[1]
-            self.penalty = as_penalty(penalty, self.passed)
+            self.penalty = self.first_penalty = as_penalty(penalty, self.passed)
             several = traits_of(self.settings.loss).joint or source.targets.y.ndim == 2
             if x0 is not None:
                 x0 = (
@@ -103,6 +109,10 @@ class Fit:
         ]
         self._torch_threads = 1 if backend.compiled else int(threads)
         with processes.busy():
+            #: Whether classes and folds may go whole to ranks: the caller has not said how to divide the work.
+            self.may_share_out = (
+                backend.compiled and x0 is None and wanted_split(source, self.settings) == "auto"
+            )
             may_turn = backend.compiled and x0 is None
             self.datasets, self.extent, self.dual = load(
                 self.team, source, self.settings, self.penalty, may_turn
@@ -155,6 +165,11 @@ class Fit:
                 f"only one class is left: all weights {'outside' if above else 'of'} {label!r} are zero"
             )
 
+    @property
+    def cores(self) -> int:
+        """Of all ranks, if they are like this one."""
+        return self.team.size * self.backends[0].workers.threads
+
     def each(self, work: Callable[[Solver], T]) -> list[T]:
         """Run `work` on every rank of this process at once."""
         return self.team.run(lambda index: work(self.solvers[index]), self._torch_threads)
@@ -179,12 +194,13 @@ class Fit:
         watch: Watch = Watch(),  # noqa: B008
     ) -> Result:
         """Solve from the present point. The next run counts its rounds and seconds from 0 again."""
-        started, self._started = self._started or time.perf_counter(), None
+        started, self.started = self.started or time.perf_counter(), None
         with self.team.processes.together():
             if callback is not None and not callable(callback):
                 raise InputError(f"callback must be a function of a history record, not {callback!r}")
         first: Communicator = self.team.comms[0]
-        with watching(progress if first.rank == 0 else False, self.settings) as show:
+        watch = watch if self.halted is None else replace(watch, interrupted=self.halted)
+        with watching(progress if first.rank == 0 and self.shows_progress else False, self.settings) as show:
 
             def observe(record: Record) -> object:
                 show(record)

@@ -66,6 +66,10 @@ class Job:
             self._done += fits
             self._last = time.perf_counter()
 
+    def hand_over(self, fits: int) -> None:
+        """These were planned, and other ranks take them."""
+        self._total -= fits
+
     def tick(self, strength: float, result: Result) -> None:
         """A fit has ended."""
         with self._lock:

@@ -60,7 +60,11 @@ class Model:
 
     @classmethod
     def _one_against_rest(cls, models: Sequence["Model"]) -> "Model":
-        columns = np.unique(np.concatenate([model._columns for model in models]))
+        columns = models[0]._columns
+        for model in models:
+            if not np.array_equal(columns, model._columns):
+                columns = np.sort(np.concatenate([columns, model._columns]), kind="stable")
+                columns = columns[np.diff(columns, prepend=-1) > 0]
         values = np.zeros((len(models), len(columns)))
         for line, model in zip(values, models, strict=True):
             line[np.searchsorted(columns, model._columns)] = model._values

@@ -16,6 +16,7 @@ from ..util.arrays import Array
 from .classes import positives
 from .folds import Folds
 from .scores import HeldOut, loss_as_score
+from .sharing import VECTOR, share_out
 from .strengths import walk
 from .sweep import Sweep
 
@@ -84,10 +85,11 @@ class Validation:
                 curve.predictions.append(z)
         return curve
 
-    def _fold(self, fit: Fit, fold: int) -> tuple[Array, list[float]]:
-        """The losses, which are added over the classes, and the scores."""
+    def _scored(self, fit: Fit, task: tuple[int, Sequence[int]]) -> Array:
+        """For a fold and some classes: the sum of their losses, and the scores if there is a metric."""
+        fold, classes = task
         held = HeldOut(fit, partial(self.folds.holds, fold))
-        curves = [self.curve(fit, held, fold, positive) for positive in positives(fit)]
+        curves = [self.curve(fit, held, fold, positive) for positive in classes]
         scores = curves[0].scores
         for by_class in zip(*(curve.predictions for curve in curves), strict=True):
             assert self.metric is not None
@@ -98,13 +100,21 @@ class Validation:
                 + ", as its rows are all of one class" * (self.metric == "auc")
                 + ": use fewer folds, or another metric"
             )
-        return np.sum([curve.losses for curve in curves], axis=0), scores
+        return np.append(np.sum([curve.losses for curve in curves], axis=0), scores)
 
     def run(self, fit: Fit) -> CrossValidation:
         """Collective. The fit ends set up afresh."""
-        found = [self._fold(fit, fold) for fold in range(self.folds.count)]
+        problems, points = positives(fit), len(self.sweep.strengths)
+        # A metric needs a fold's classes together. Else they go in as many bunches as there are cores.
+        count = 1 if self.metric else min(len(problems), int(fit.team.processes.max(fit.cores)[0]))
+        tasks = [(fold, problems[first::count]) for fold in range(self.folds.count) for first in range(count)]
+
+        def handed_over(number: int) -> None:
+            self.sweep.job.hand_over(number * len(problems) * points // count)
+
+        found = share_out(fit, tasks, self._scored, VECTOR, handed_over)
         fit.set_up()
-        losses, scores = (np.array(part) for part in zip(*found, strict=True))
+        losses, scores = np.split(np.reshape(found, (self.folds.count, count, -1)).sum(axis=1), [points], 1)
         metric = self.metric
         if metric is None:
             metric, factor = loss_as_score(fit)
