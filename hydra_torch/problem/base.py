@@ -178,6 +178,8 @@ class Problem(ABC):
 
     def projected(self, state: State) -> State:
         """The nearest state that the present penalty allows."""
+        if not self.placement.anywhere(self.term.project(state.x) is not state.x):
+            return state
         moved = self.state_at(state.x)
         return replace(state, x=moved.x, product=moved.product)
 
