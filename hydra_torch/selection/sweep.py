@@ -11,7 +11,8 @@ from ..fit.progress import Job
 from ..results.result import Result
 from ..util.arrays import Array
 from .classes import each_class, positives
-from .strengths import Family, walk
+from .strengths import Family
+from .trend import Trend
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,12 @@ class Sweep:
     def results(self, fit: Fit, rows: str, positive: int, share: float = 1.0) -> Iterator[Result]:
         """Collective. For the problem that is set up, whose `rows` have this `share` of all weight."""
         folder = rows + f"/class-{positive}" * (len(positives(fit)) > 1)
-        places = (f"{folder}/point-{point}" for point in range(len(self.strengths)))
-        penalties = (self.family.at(strength, share) for strength in self.strengths)
-        fitted = walk(fit, penalties, lambda fit: self.run(fit, next(places)))
-        for strength, result in zip(self.strengths, fitted, strict=True):
+        trend = Trend(fit)
+        for point, strength in enumerate(self.strengths.tolist()):
+            fit.set_penalty(self.family.at(strength, share))
+            trend.follow(strength)
+            result = self.run(fit, f"{folder}/point-{point}")
+            trend.note(strength)
             self.job.tick(strength, result)
             yield result
 

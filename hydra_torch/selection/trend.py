@@ -1,0 +1,69 @@
+"""Starting each fit of a path where the answers before it point."""
+
+import math
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..fit.driver import Solver
+from ..fit.fitting import Fit
+from ..problem.base import State
+from ..problem.terms import nonzero
+
+#: A parabola through three answers. Kinks, where columns enter, spoil a higher degree.
+_ANSWERS = 3
+
+
+class _Answer(NamedTuple):
+    support: Tensor
+    values: Tensor
+    intercept: float
+
+
+class Trend:
+    """Between the strengths at which columns enter or leave, the answer is a smooth function of the strength.
+
+    Extrapolating it saves about a Newton step in each fit. Every call is collective.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._strengths = fit, deque[float](maxlen=_ANSWERS)
+        self._answers = {id(solver): deque[_Answer](maxlen=_ANSWERS) for solver in fit.solvers}
+        self._applies = not fit.dual and fit.extent.outputs is None
+
+    def note(self, strength: float) -> None:
+        """The fit has been solved at this strength."""
+        if self._applies:
+            self._strengths.append(strength)
+            for solver in self._fit.solvers:
+                state = solver.state
+                support = nonzero(state.x)
+                self._answers[id(solver)].append(_Answer(support, state.x[support], state.intercept))
+
+    def follow(self, strength: float) -> None:
+        """Move the fit, whose penalty has this strength already, if that lowers its objective."""
+        known = list(self._strengths)
+        if len(known) > 1 and all(a > b for a, b in zip(known, [*known[1:], strength], strict=True)):
+            shares = [math.prod((strength - b) / (a - b) for b in known if b != a) for a in known]
+            if sum(map(abs, shares)) < 10:  # or else the new strength is too far beyond the others
+                self._fit.each(lambda solver: self._move(solver, shares))
+
+    def _move(self, solver: Solver, shares: list[float]) -> None:
+        problem, state, answers = solver.problem, solver.state, self._answers[id(solver)]
+        x, support, intercept = torch.zeros_like(state.x), answers[-1].support, 0.0
+        for share, answer in zip(shares, answers, strict=True):
+            x.index_add_(0, answer.support, answer.values, alpha=share)
+            intercept += share * answer.intercept
+        values = x[support]
+        if not problem.smooth_term:  # a coefficient that reaches 0 stays there
+            values *= values * answers[-1].values > 0
+        moved = problem.state_at(x.zero_().index_copy_(0, support, values), intercept)
+
+        def objective(state: State) -> float:
+            return problem.placement.sum_over_both(problem.own_value(state))[0]
+
+        if objective(moved) < objective(state):
+            solver.restart(replace(state, x=moved.x, product=moved.product, intercept=moved.intercept))
