@@ -11,7 +11,8 @@ def prefer(monkeypatch, name):
     def biased(kind):
         class Biased(kind):
             def cost(self, chosen, passes):
-                cost = super().cost(chosen, passes)
+                # The direct one applies only once the others have needed many passes.
+                cost = super().cost(chosen, 1e9 if kind.name == name == "direct" else passes)
                 return -1.0 if kind.name == name and cost < math.inf else cost
 
             def __init__(self, *arguments):
