@@ -1,6 +1,8 @@
 """The solver as a `torch.optim.Optimizer`."""
 
+import copy
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -24,6 +26,21 @@ __all__ = ["HydraOptimizer"]
 _NO_PENALTY = {"l1": 0.0, "l2": 0.0, "lower": -math.inf, "upper": math.inf}
 _COUNTERS = ("steps", "rounds", "epochs", "beta_raised", "newton_floor")
 _RUN_ARGUMENTS = ("x0", "tol", "max_rounds", "max_seconds", "callback", "progress")
+_NO_RATE = (
+    "HydraOptimizer has no learning rate to schedule, since each step finds its own length. "
+    "What you can schedule is the penalty: set l1, l2, lower or upper in param_groups[0] between steps"
+)
+
+
+class _NoLearningRate(InputError, KeyError):
+    __str__ = InputError.__str__  # a KeyError would put the message in quotes
+
+
+class _Group(dict[str, Any]):
+    """A parameter group, which tells a scheduler why it has no "lr"."""
+
+    def __missing__(self, key: str) -> NoReturn:
+        raise _NoLearningRate(_NO_RATE) if key == "lr" else KeyError(key)
 
 
 class HydraOptimizer(torch.optim.Optimizer):
@@ -59,6 +76,9 @@ class HydraOptimizer(torch.optim.Optimizer):
             _require_vector("the parameter", self._weight, fit.passed)
             if bias is not None:
                 _require_vector("bias", bias, 1)
+        # torch.distributed.checkpoint would step an optimizer without a state, to learn the state's shape.
+        self._first_state = fit.each(self._describe)[0]
+        self.state[self._weight] = copy.deepcopy(self._first_state)
 
     @property
     def _weight(self) -> Tensor:
@@ -66,15 +86,20 @@ class HydraOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if not self.param_groups:
-            super().add_param_group(param_group)
-            if len(param_group["params"]) == 1:
+            super().add_param_group(_Group(param_group))
+            if len(self.param_groups[0]["params"]) == 1:
                 return
         raise InputError(
             "HydraOptimizer fits one parameter: for a layer pass [layer.weight] and bias=layer.bias"
         )
 
     def step(self, closure: Callable[[], Any] | None = None) -> float:  # type: ignore[override]
-        """Take one step of the solver, write the parameter and the bias, and return the objective there."""
+        """Take one step of the solver, write the parameter and the bias, and return the objective there.
+
+        A closure is called first. The step needs neither its value nor its gradients.
+        """
+        if "lr" in self.param_groups[0]:
+            warnings.warn(_NO_RATE, stacklevel=3)
         if closure is not None:
             with torch.enable_grad():
                 closure()
@@ -90,9 +115,12 @@ class HydraOptimizer(torch.optim.Optimizer):
         return objective
 
     def _advance(self, solver: Solver) -> tuple[float, float | None, dict[str, Any]]:
-        """The saved state is in the caller's coordinates, so it loads on any number of ranks."""
         solver.step(Budget(solver.stepper.round_limit))
-        problem, state, certificate = solver.problem, solver.state, solver.certificate
+        return solver.certificate.objective, solver.certificate.gap, self._describe(solver)
+
+    def _describe(self, solver: Solver) -> dict[str, Any]:
+        """The state in the caller's coordinates, so that it loads on any number of ranks."""
+        problem, state = solver.problem, solver.state
         own = problem.coefficients(state)
         saved = {name: getattr(state, name) for name in _COUNTERS}
         saved |= {
@@ -104,7 +132,7 @@ class HydraOptimizer(torch.optim.Optimizer):
             dual = np.zeros(ids.max() + 1)
             dual[ids] = problem.placement.comm.all_gather(to_numpy(state.x))
             saved |= {"dual": torch.from_numpy(dual), "centre": state.intercept}
-        return certificate.objective, certificate.gap, saved
+        return saved
 
     def _follow_the_caller(self) -> None:
         """Take up a changed penalty, an edited parameter and a loaded state, on all ranks if on any."""
@@ -155,16 +183,15 @@ class HydraOptimizer(torch.optim.Optimizer):
         states = list(state_dict["state"].values())
         state = dict(states[0]) if states else {}
         needed = {"x", "intercept", *_COUNTERS, *(("dual", "centre") if self._fit.dual else ())}
-        if (state and not needed <= state.keys()) or not _NO_PENALTY.keys() <= state_dict["param_groups"][
-            0
-        ].keys():
+        group = state_dict["param_groups"][0]
+        if (state and not needed <= state.keys()) or not _NO_PENALTY.keys() <= group.keys():
             raise InputError("this state is not from a HydraOptimizer with the same loss")
         if state and len(state["x"]) != self._fit.passed:
             raise InputError(f"this state has {len(state['x'])} columns, but A has {self._fit.passed}")
         # torch would cast the state to the parameter's dtype, and lose its digits.
         super().load_state_dict({**state_dict, "state": {}})
-        if state:
-            self.state[self._weight] = state
+        self.param_groups[0] = _Group(self.param_groups[0])
+        self.state[self._weight] = copy.deepcopy(state or self._first_state)
         self._in_step = False
 
     def __getstate__(self) -> NoReturn:

@@ -172,3 +172,45 @@ def test_a_model_becomes_a_layer():
     assert model.x.any()
     assert model.to_linear().weight.dtype == torch.float32
     assert layer.bias.requires_grad
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+def test_a_distributed_checkpoint_takes_no_step_and_resumes(loss, tmp_path):
+    from torch.distributed import checkpoint
+    from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
+
+    def build(l2):
+        layer = torch.nn.Linear(15, 1)
+        before = layer.weight.clone()
+        settings = {"loss": loss, "penalty": ht.L2(l2), "method": ht.Hydra(tau=3)}
+        optimizer = HydraOptimizer([layer.weight], A, Y > 2, bias=layer.bias, **settings)
+        state = {"model": layer.state_dict(), "optimizer": get_optimizer_state_dict(layer, optimizer)}
+        assert torch.equal(layer.weight, before)
+        return layer, optimizer, state
+
+    layer, first, state = build(1)
+    for _ in range(3):
+        first.step()
+    checkpoint.save(state | {"optimizer": get_optimizer_state_dict(layer, first)}, checkpoint_id=tmp_path)
+    layer, second, state = build(1 if loss == "hinge" else 7)  # the dual scales its intercept by the first l2
+    checkpoint.load(state, checkpoint_id=tmp_path)
+    set_optimizer_state_dict(layer, second, state["optimizer"])
+    assert [second.step() for _ in range(3)] == [first.step() for _ in range(3)]
+
+
+def test_a_scheduler_is_told_what_can_be_scheduled():
+    optimizer = HydraOptimizer([torch.zeros(15)], A, Y)
+    optimizer.load_state_dict(optimizer.state_dict())
+    with pytest.raises(ht.InputError, match=r"^HydraOptimizer has no learning rate.*l1"):
+        torch.optim.lr_scheduler.StepLR(optimizer, 1)
+    optimizer.param_groups[0]["lr"] = 0.1
+    with pytest.warns(UserWarning, match="no learning rate"):
+        optimizer.step()
+
+
+def test_a_closure_is_called_with_gradients_on():
+    calls, optimizer = [], HydraOptimizer([torch.zeros(15)], A, Y, penalty=ht.L1(1e4))
+    with torch.no_grad():
+        objective = optimizer.step(lambda: calls.append(torch.is_grad_enabled()))
+    assert (calls, objective) == ([True], pytest.approx(Y @ Y / 2))
