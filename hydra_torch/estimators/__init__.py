@@ -5,15 +5,19 @@ from ..errors import import_extra
 import_extra("sklearn", "sklearn")
 
 from .classifiers import LinearSVC, LogisticRegression, LogisticRegressionCV  # noqa: E402
+from .glm import GammaRegressor, PoissonRegressor, TweedieRegressor  # noqa: E402
 from .regressors import ElasticNet, ElasticNetCV, Lasso, LassoCV, Ridge  # noqa: E402
 
 __all__ = [
     "ElasticNet",
     "ElasticNetCV",
+    "GammaRegressor",
     "Lasso",
     "LassoCV",
     "LinearSVC",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "PoissonRegressor",
     "Ridge",
+    "TweedieRegressor",
 ]

@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from sklearn import exceptions
+import scipy.sparse as sp
+import torch
+from sklearn import exceptions, get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -15,17 +16,21 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..data.vectors import as_weights
 from ..errors import ConvergenceWarning, InputError, require_number
 from ..fit.fitting import Fit
+from ..fit.outcome import Wording
 from ..problem.penalties import L1, L2, Box, StandardPenalty
 from ..results.result import Record, Result
-from ..util.arrays import Array
+from ..util.arrays import Array, to_numpy
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 #: Below this many entries the dual saves no time. In the primal a weight acts just as repeating a row does.
 _SMALL = 100_000
 
 
-class _IterationLimit(ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
+class _NotConverged(ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
     """A filter for either library's warning catches it."""
+
+
+_ADVICE = "raise tol, scale the columns of X, or use a stronger penalty"
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -41,6 +46,8 @@ class Linear(BaseEstimator):  # type: ignore[misc]
     device: Any = None
     split: str = "auto"
 
+    _wording = Wording(_NotConverged, more_rounds=_ADVICE, stalled=_ADVICE, penalise="use an alpha above 0")
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -48,8 +55,14 @@ class Linear(BaseEstimator):  # type: ignore[misc]
 
     def _checked(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Array, Array]:
         if self.max_iter is not None:
-            require_number("max_iter", self.max_iter, 1, whole=True)
-        X, y = validate_data(self, X, y, **_ACCEPTED, **checks)
+            require_number("max_iter", self.max_iter, 0, whole=True)
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
+        if self.positive not in (True, False, None):
+            raise InputError(f"positive must be True or False, not {self.positive!r}")
+        X, y = validate_data(self, from_torch(X), from_torch(y), **_ACCEPTED, **checks)
+        if sp.issparse(y):
+            y = y.toarray()
         if isinstance(sample_weight, Real):
             sample_weight = np.full(len(y), sample_weight)
         return X, y, as_weights(sample_weight, len(y))
@@ -62,9 +75,11 @@ class Linear(BaseEstimator):  # type: ignore[misc]
 
     def _load(self, X: Any, y: Array, weights: Array, primal: bool = False, **problem: Any) -> Fit:
         seed = self.random_state
-        if not (seed is None or isinstance(seed, Integral)):
+        if isinstance(seed, Integral):
+            require_number("random_state", seed, 0, whole=True)
+        elif seed is not None:
             seed = check_random_state(seed).randint(2**31 - 1)
-        return Fit(
+        fit = Fit(
             X,
             y,
             sample_weight=weights,
@@ -78,6 +93,8 @@ class Linear(BaseEstimator):  # type: ignore[misc]
             split=self.split,
             **problem,
         )
+        fit.wording = self._wording
+        return fit
 
     def _run(self, fit: Fit) -> Result:
         """`max_iter` counts the driver's steps, each of which is many passes over a working set."""
@@ -90,15 +107,15 @@ class Linear(BaseEstimator):  # type: ignore[misc]
 
         result = fit.run(enough, bool(self.verbose))
         if result.stop_reason == "callback" and self.tol:
-            message = f"stopped at max_iter={self.max_iter}, short of tol={self.tol:g}: raise either"
-            warnings.warn(message, _IterationLimit, stacklevel=4)
+            message = f"did not converge to tol={self.tol:g} within max_iter={self.max_iter}: raise either"
+            warnings.warn(message, _NotConverged, stacklevel=4)
         return result
 
     def _warm_starts(self, count: int) -> list[Any]:
         """A starting point, or None, for each of `count` problems."""
         if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
             return [None] * count
-        starts = np.atleast_2d(self.coef_)
+        starts = np.atleast_2d(self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_)
         if starts.shape != (count, self.n_features_in_):
             raise InputError(
                 f"warm_start needs data of the last fit's shape, whose coef_ is {self.coef_.shape}"
@@ -106,21 +123,32 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         return list(starts)
 
     def _keep(self, results: list[Result]) -> None:
-        """With one line of coefficients for each result."""
-        self.coef_: Any = np.stack([result.x.cpu().numpy() for result in results])
-        self.intercept_: Any = np.array([result.intercept for result in results])
-        self.n_iter_: Any = np.array([max(1, len(result.history) - 1) for result in results])
+        """With one line of coefficients for each class or target."""
+        self.coef_: Any = np.vstack([to_numpy(result.x) for result in results])
+        self.intercept_: Any = np.hstack([to_numpy(result.intercept) for result in results])
+        self.n_iter_: Any = np.array([steps_of(result) for result in results])
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
-        return np.asarray(X @ self.coef_.T + self.intercept_)
+        product = validate_data(self, from_torch(X), reset=False, **_ACCEPTED) @ self.coef_.T
+        return np.asarray((product.toarray() if sp.issparse(product) else product) + self.intercept_)
 
 
-def training_rows(splits: list[tuple[Array, Array]], height: int) -> list[Any]:
-    """scikit-learn's splits, as the `training` of `cross_validate`."""
-    return [partial(_times, train, height) for train, _ in splits]
+def steps_of(result: Result) -> int:
+    return max(1, len(result.history) - 1)
 
 
-def _times(train: Array, height: int, rows: Array) -> Array:
-    return np.bincount(np.arange(height)[train], minlength=height)[rows]
+def from_torch(values: Any) -> Any:
+    """A tensor of any dtype, layout and device, as NumPy or SciPy has it. Anything else stays as it is."""
+    if not isinstance(values, torch.Tensor):
+        return values
+    if values.layout == torch.strided or values.ndim != 2:
+        return to_numpy(values.to_dense())
+    entries = values.detach().to_sparse_coo().coalesce()
+    return sp.csr_array((to_numpy(entries.values()), tuple(to_numpy(entries.indices()))), tuple(values.shape))
+
+
+def as_sparse(coefficients: Any) -> Any:
+    """As CSR with a line for each class or target, in the interface that scikit-learn is set to."""
+    kind = sp.csr_array if get_config().get("sparse_interface") == "sparray" else sp.csr_matrix
+    return kind(coefficients if sp.issparse(coefficients) else np.atleast_2d(coefficients))

@@ -1,25 +1,40 @@
 """Linear classifiers. Several classes are fitted one against the rest, on data that is loaded once."""
 
 import math
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
 from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.metadata_routing import MethodMapping
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from ..errors import InputError, require_choice, require_number
+from ..fit.fitting import Fit
 from ..placement.dataset import Dataset
 from ..problem.penalties import StandardPenalty
+from ..results.result import Result
 from ..selection.classes import each_class
 from ..selection.strengths import checked_strengths, walk
 from ..selection.validation import cross_validate
-from ..util.arrays import Array
-from .base import Linear, training_rows
+from ..util.arrays import Array, to_numpy
+from .base import Linear, as_sparse, from_torch, steps_of
+from .scorers import held_out_scorer, scorer_of
+from .splits import Split, routed, router, routes_metadata, splits_of
+
+#: The share of the whole weight that a class without any is given, which keeps its intercept finite.
+_TRACE = 1e-14
+
+
+def _traces(codes: Array, weights: Array) -> Array:
+    """What to add to the rows' weights so that every class has some."""
+    totals = np.bincount(codes, weights)
+    return np.asarray(np.where(totals > 0, 0.0, _TRACE * totals.sum() / np.bincount(codes))[codes])
 
 
 def _inverse(C: Any) -> float:
@@ -35,6 +50,8 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
     dual: Any = "auto"
     intercept_scaling: float = 1.0
 
+    _wording = replace(Linear._wording, penalise="use a penalty, with a finite C")
+
     def decision_function(self, X: Any) -> Array:
         scores = self._scores(X)
         return scores[:, 0] if len(self.classes_) == 2 else scores
@@ -45,6 +62,22 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
             self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
         )
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        return float(super().score(X, from_torch(y), from_torch(sample_weight)))
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a CSR matrix."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = as_sparse(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store `coef_` as an array again."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_
+        return self
+
     def _coded(self, y: Array, weights: Array) -> tuple[Array, Array]:
         """Set `classes_`. Return each row's place in it, and each class's weight."""
         check_classification_targets(y)
@@ -52,10 +85,8 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
         if len(classes) < 2:
             raise InputError(f"a classifier needs two classes, but y has only one class: {classes[0]}")
         totals = np.bincount(codes, weights)
-        if totals.any() and not totals.all():
-            raise InputError(
-                f"all sample weights of the class {classes[totals.argmin()]} are zero: drop its rows"
-            )
+        if np.count_nonzero(totals) == 1:
+            raise InputError(f"all sample weights are zero outside the class {classes[totals.argmax()]}")
         self.classes_ = classes
         if self.class_weight == "balanced":
             return codes, totals.mean() / np.where(totals > 0, totals, 1.0)
@@ -64,6 +95,7 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
     def _fit_classes(self, X: Any, codes: Array, weights: Array, reweigh: Any = None, **problem: Any) -> Self:
         """With several classes, `reweigh(positive, data)` gives the weights in one class's problem."""
         starts = self._warm_starts(1 if len(self.classes_) == 2 else len(self.classes_))
+        weights = weights + _traces(codes, weights)
         fit = self._load(X, codes, weights, many_classes=True, x0=starts[0], **problem)
         self._keep([self._run(fit) for _ in each_class(fit, reweigh if len(starts) > 1 else None, starts)])
         return self
@@ -91,7 +123,8 @@ class LinearSVC(_Classifier):
 
         def reweigh(positive: int, data: Dataset) -> Array:
             """As in LIBLINEAR, a class's weight counts only in its own problem."""
-            return np.where(data.targets.y == positive, by_class[positive], 1.0) * data.targets.weights
+            own = max(by_class[positive], _TRACE)
+            return np.where(data.targets.y == positive, own, 1.0) * data.targets.weights
 
         several = len(by_class) > 2
         self._fit_classes(X, codes, weights if several else weights * by_class[codes], reweigh, **problem)
@@ -121,7 +154,10 @@ class _Logistic(_Classifier):
         kind = "elasticnet" if self.penalty == "deprecated" else self.penalty  # scikit-learn's own default
         if kind is not None:
             require_choice("penalty", kind, ("l1", "l2", "elasticnet"))
-        return (l1_ratio or 0.0) if kind == "elasticnet" else float(kind == "l1")
+        share = (l1_ratio or 0.0) if kind == "elasticnet" else float(kind == "l1")
+        if l1_ratio and l1_ratio != share:
+            warnings.warn(f"penalty={kind!r} overrules l1_ratio={l1_ratio}: leave one out", stacklevel=4)
+        return share
 
     def _penalty_at(self, C: float, l1_ratio: float | None) -> StandardPenalty:
         return self._penalty(0.0 if self.penalty is None else _inverse(C), self._l1_share(l1_ratio))
@@ -139,6 +175,8 @@ class LogisticRegression(_Logistic):
     warm_start: bool = False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        if self.penalty is None and self.C not in (1.0, math.inf):
+            warnings.warn(f"penalty=None overrules C={self.C}: leave one out", stacklevel=2)
         penalty = self._penalty_at(self.C, self.l1_ratio)
         X, y, weights = self._checked(X, y, sample_weight)
         codes, by_class = self._coded(y, weights)
@@ -149,7 +187,9 @@ class LogisticRegression(_Logistic):
 class LogisticRegressionCV(_Logistic):
     """`LogisticRegression`, with one `C_` and `l1_ratio_` chosen for all classes along a path.
 
-    `scores_` has the shape (folds, l1_ratios, Cs). `scoring` is accuracy by default.
+    `scores_` and `n_iter_` have the shape (folds, l1_ratios, Cs). `coefs_paths_` has a model at each such
+    place, with the intercept last. `scoring` is accuracy by default. With `refit=False` the model is the
+    mean of each fold's best.
     """
 
     Cs: Any = 10
@@ -159,38 +199,117 @@ class LogisticRegressionCV(_Logistic):
     refit: bool = True
     use_legacy_attributes: bool = False
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        if self.use_legacy_attributes or not self.refit:
-            raise InputError("only refit=True and use_legacy_attributes=False are supported")
+    def get_metadata_routing(self) -> Any:
+        scoring = MethodMapping().add(caller="fit", callee="score").add(caller="score", callee="score")
+        return router(self).add(scorer=scorer_of(self.scoring), method_mapping=scoring)
+
+    def _metadata(self, method: str, sample_weight: Any, params: dict[str, Any]) -> dict[str, Any]:
+        """A scorer that was only named gets the weights unasked, as nothing can ask on its behalf."""
+        asks = callable(self.scoring) and routes_metadata()
+        metadata = routed(self, method, sample_weight if asks else None, params)
+        if sample_weight is not None and not asks:
+            metadata.setdefault("scorer", {})["sample_weight"] = from_torch(sample_weight)
+        return metadata
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
+        """By `scoring`."""
+        given = self._metadata("score", sample_weight, params).get("scorer", {})
+        check_is_fitted(self, "coef_")
+        return float(scorer_of(self.scoring, self.classes_)(self, X, from_torch(y), **given))
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """`params`, such as `groups`, go to the splitter."""
         given = checked_strengths(self.Cs, None, ("Cs", ""))
         Cs = np.logspace(-4, 4, given) if isinstance(given, int) else given
-        ratios = list(dict.fromkeys(map(self._l1_share, np.ravel(self.l1_ratios).tolist())))
+        listed = [None] if _unset(self.l1_ratios) else np.ravel(self.l1_ratios).tolist()
+        if not listed:
+            raise InputError("l1_ratios must hold at least one number")
+        ratios = list(dict.fromkeys(map(self._l1_share, listed)))
         penalties = [[self._penalty_at(C, ratio) for C in Cs] for ratio in ratios]
         X, y, weights = self._checked(X, y, sample_weight)
+        metadata = self._metadata("fit", None if sample_weight is None else weights, params)
         codes, by_class = self._coded(y, weights)
-        splits = list(check_cv(self.cv, y, classifier=True).split(X, y))
+        splits, weights = splits_of(self, X, y, weights, metadata), weights * by_class[codes]
         problem = {"loss": "logistic", "penalty": penalties[0][0], "many_classes": True}
-        fit = self._load(X, codes, weights * by_class[codes], primal=True, **problem)
-        scorer, trial = check_scoring(LogisticRegression(), self.scoring), LogisticRegression()
-        trial.classes_ = self.classes_
-        scores, order = np.zeros((len(splits), len(ratios), len(Cs))), np.argsort(Cs)
-        training, grids = (
-            training_rows(splits, len(y)),
-            [[row[point] for point in order] for row in penalties],
-        )
-        for fold, line, paths in cross_validate(
-            fit, training, lambda _: grids, self._run, lambda *at: at[-1]
-        ):
-            test = splits[fold][1]
-            held_out, weighted = (
-                (X[test], y[test]),
-                {} if sample_weight is None else {"sample_weight": weights[test]},
-            )
-            for point, *results in zip(order, *paths, strict=True):
-                trial._keep(results)
-                scores[fold, line, point] = scorer(trial, *held_out, **weighted)
-        line, point = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
-        self.Cs_, self.l1_ratios_, self.scores_ = Cs, np.array(ratios), scores
-        self.C_, self.l1_ratio_ = float(Cs[point]), ratios[line]
-        self._keep([next(walk(fit, [penalties[line][point]], self._run)) for _ in each_class(fit)])
+        fit = self._load(X, codes, weights + _traces(codes, weights), primal=True, **problem)
+        paths, steps = self._paths(fit, penalties, np.argsort(Cs), splits, codes, weights)
+        scores = self._held_out_scores(paths, splits, X, y, metadata.get("scorer", {}))
+        # A fold with no score abstains.
+        ranked = np.nan_to_num(scores, nan=0.0, posinf=np.inf, neginf=-np.inf)
+        if self.refit:
+            line, point = np.unravel_index(ranked.sum(axis=0).argmax(), ranked.shape[1:])
+            self._keep([next(walk(fit, [penalties[line][point]], self._run)) for _ in each_class(fit)])
+        else:
+            line, point = np.unravel_index(ranked.reshape(len(splits), -1).argmax(axis=1), ranked.shape[1:])
+            mean = paths[np.arange(len(splits)), line, point].mean(axis=0)
+            self.coef_, self.intercept_ = mean[:, :-1], mean[:, -1]
+        self.Cs_, self.l1_ratios_, self.n_iter_ = Cs, np.array(ratios), steps
+        self.C_: Any = float(Cs[point].mean())
+        self.l1_ratio_: Any = float(self.l1_ratios_[line].mean())
+        self.scores_: Any = scores
+        self.coefs_paths_: Any = paths if self.fit_intercept else paths[..., :-1]
+        if self.use_legacy_attributes:
+            self._make_legacy()
         return self
+
+    def _paths(
+        self,
+        fit: Fit,
+        penalties: list[list[StandardPenalty]],
+        order: Array,
+        splits: list[Split],
+        codes: Array,
+        weights: Array,
+    ) -> tuple[Array, Array]:
+        """The models and their steps by fold, ratio and C. The Cs are fitted in `order`."""
+        lines = 1 if len(self.classes_) == 2 else len(self.classes_)
+        steps = np.zeros((len(splits), len(penalties), len(order)), int)
+        paths = np.zeros((*steps.shape, lines, self.n_features_in_ + 1))
+        loaded = np.maximum(weights + _traces(codes, weights), np.finfo(float).tiny)
+        fitted = [weights * split.times for split in splits]
+        training = [((own + _traces(codes, own)) / loaded).take for own in fitted]
+        grids = [[line[point] for point in order] for line in penalties]
+
+        def measure(fold: int, positive: int, point: int, result: Result) -> tuple[Array, int]:
+            model = np.column_stack([np.atleast_2d(to_numpy(result.x)), np.ravel(to_numpy(result.intercept))])
+            return model, steps_of(result)
+
+        for fold, line, by_class in cross_validate(fit, training, lambda _: grids, self._run, measure):
+            for point, *found in zip(order, *by_class, strict=True):
+                models, counts = zip(*found, strict=True)
+                paths[fold, line, point], steps[fold, line, point] = np.vstack(models), max(counts)
+            # What a trace of weight on held-out rows taught must not count.
+            absent = np.bincount(codes, fitted[fold]) == 0
+            paths[fold, line, :, :, :-1] *= ~absent[:, None] if lines > 1 else not absent.any()
+        return paths, steps
+
+    def _held_out_scores(
+        self, paths: Array, splits: list[Split], X: Any, y: Array, metadata: dict[str, Any]
+    ) -> Array:
+        trial, scores = LogisticRegression(), np.zeros(paths.shape[:3])
+        trial.classes_, trial.n_features_in_ = self.classes_, self.n_features_in_
+        scorer = scorer_of(self.scoring, self.classes_)
+        for fold, split in enumerate(splits):
+            score = held_out_scorer(scorer, X, y, split.test, metadata)
+            for place in np.ndindex(scores.shape[1:]):
+                model = paths[fold][place]
+                trial.coef_, trial.intercept_ = model[:, :-1], model[:, -1]
+                scores[fold][place] = score(trial)
+        return scores
+
+    def _make_legacy(self) -> None:
+        """As scikit-learn before 1.10: by class, then fold and C, and then ratio if any was given."""
+
+        def arranged(values: Array) -> Array:
+            return values[:, 0] if _unset(self.l1_ratios) else values.swapaxes(1, 2)
+
+        labels = self.classes_[-len(self.coef_) :]
+        self.scores_ = {label: arranged(self.scores_) for label in labels}
+        self.coefs_paths_ = {label: arranged(self.coefs_paths_[..., k, :]) for k, label in enumerate(labels)}
+        self.n_iter_ = arranged(self.n_iter_)[None]
+        self.C_, self.l1_ratio_ = np.full(len(labels), self.C_), np.full(len(labels), self.l1_ratio_)
+
+
+def _unset(value: Any) -> bool:
+    """scikit-learn writes "warn" for a default that is about to change."""
+    return value is None or (isinstance(value, str) and value == "warn")

@@ -1,36 +1,86 @@
 """Penalised least squares."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import UNUSED
 
 from ..errors import InputError, require_number
-from ..fit.fitting import Fit
 from ..results.result import Result
-from ..selection.strengths import Family, checked_strengths, grid, top_strength
-from ..selection.validation import cross_validate
-from ..util.arrays import Array
-from .base import Linear, training_rows
+from ..selection.strengths import Family, checked_strengths, walk
+from ..util.arrays import Array, to_numpy
+from .alphas import alpha_grids, held_out_errors
+from .base import Linear, as_sparse, from_torch, steps_of
+from .least_norm import least_norm
+from .splits import routed, router, splits_of
 
 
-class _Regressor(RegressorMixin, Linear):  # type: ignore[misc]
+class Regressor(RegressorMixin, Linear):  # type: ignore[misc]
     def predict(self, X: Any) -> Array:
         return self._scores(X)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², the share of the variance that is explained."""
+        return float(super().score(X, from_torch(y), from_torch(sample_weight)))
+
     def _keep_targets(self, results: list[Result], y: Array, scale: float) -> None:
+        """A y of one column gives a vector of coefficients, as a vector does, but an array for intercept."""
         self._keep(results)
-        self.dual_gap_: Any = np.array([np.nan if r.gap is None else r.gap / scale for r in results])
-        if y.ndim == 1:
-            self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        self.dual_gap_: Any = np.array([_gap(result) / scale for result in results])
+        if len(results) == 1:
             self.n_iter_, self.dual_gap_ = int(self.n_iter_[0]), float(self.dual_gap_[0])
+        if len(self.coef_) == 1:
+            self.coef_ = self.coef_[0]
+        if y.ndim == 1:
+            self.intercept_ = float(self.intercept_[0])
+
+
+def _gap(result: Result) -> float:
+    return np.nan if result.gap is None else result.gap
+
+
+def enet_path(
+    X: Any,
+    y: Any,
+    *,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    alphas: Any = None,
+    n_alphas: int = 100,
+    coef_init: Any = None,
+    return_n_iter: bool = False,
+    Xy: Any = None,
+    check_input: bool = True,
+    sample_weight: Any = None,
+    **parameters: Any,
+) -> tuple[Any, ...]:
+    """The alphas, the coefficients by column and alpha, and the duality gaps. No intercept is fitted.
+
+    `parameters` are those of `ElasticNet`. `Xy` and `check_input` have no effect.
+    """
+    net = ElasticNet(fit_intercept=False, **parameters)
+    given = checked_strengths(n_alphas if alphas is None else alphas, eps, ("alphas", "eps"))
+    X, y, weights = net._checked(X, y, sample_weight, y_numeric=True)
+    family, total = Family(net._penalty(1.0, l1_ratio)), weights.sum()
+    fit = net._load(X, y, weights, primal=True, penalty=family.shape)
+    alphas = alpha_grids(fit, [family], given, eps, total)[0]
+    if coef_init is not None:
+        fit = net._load(X, y, weights, primal=True, penalty=family.shape, x0=coef_init)
+    results = list(walk(fit, map(family.at, alphas * total), net._run))
+    coefficients = np.stack([to_numpy(result.x) for result in results], axis=-1)
+    found = alphas, coefficients, np.array([_gap(result) / total for result in results])
+    return (*found, list(map(steps_of, results))) if return_n_iter else found
+
+
+def lasso_path(X: Any, y: Any, **parameters: Any) -> tuple[Any, ...]:
+    """`ElasticNet.path`, with `l1_ratio` 1 unless it is given."""
+    return enet_path(X, y, **{"l1_ratio": 1.0, **parameters})
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class _GivenAlpha(_Regressor):
+class _GivenAlpha(Regressor):
     alpha: Any = field(default=1.0, kw_only=False)
     warm_start: bool = False
     #: No effect: X is never written to.
@@ -41,15 +91,9 @@ class _GivenAlpha(_Regressor):
         tags.target_tags.multi_output = True
         return tags
 
-    def _scaling(self, weights: Array) -> tuple[float, float]:
-        """What multiplies alpha for a summed loss, and the L1 part's share."""
-        raise NotImplementedError
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """y may have a column for each of several targets, which are fitted one by one."""
-        X, y, weights = self._checked(X, y, sample_weight, y_numeric=True, multi_output=True)
-        targets, (scale, l1_ratio) = y.reshape(len(y), -1).T, self._scaling(weights)
-        alphas = np.ravel(self.alpha).tolist()
+    def _fit_targets(self, X: Any, y: Array, weights: Array, scale: float, l1_ratio: float) -> Self:
+        """Fit each column of y by itself. `scale` is what multiplies alpha for a summed loss."""
+        targets, alphas = y.reshape(len(y), -1).T, np.ravel(from_torch(self.alpha)).tolist()
         if len(alphas) not in (1, len(targets)):
             raise InputError(f"alpha has {len(alphas)} values, but there are {len(targets)} targets")
         results = []
@@ -64,12 +108,24 @@ class _GivenAlpha(_Regressor):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Ridge(_GivenAlpha):
-    """Minimises ‖y − Xw − b‖² + alpha·‖w‖². `solver` has no effect."""
+    """Minimises ‖y − Xw − b‖² + alpha·‖w‖². With alpha=0, w is the shortest that does.
+
+    `solver` has no effect.
+    """
 
     solver: str = "auto"
 
-    def _scaling(self, weights: Array) -> tuple[float, float]:
-        return 1.0, 0.0
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """y may have a column for each of several targets."""
+        X, y, weights = self._checked(X, y, sample_weight, y_numeric=True, multi_output=True)
+        self._fit_targets(X, y, weights, 1.0, 0.0)
+        self.solver_ = self.solver
+        lines, shifts = np.atleast_2d(self.coef_), np.zeros(np.size(self.intercept_))
+        for line, alpha in enumerate(np.broadcast_to(np.ravel(from_torch(self.alpha)), len(lines))):
+            if not (alpha or self.positive):
+                lines[line], shifts[line] = least_norm(X, weights, lines[line], self.fit_intercept)
+        self.intercept_ += shifts if y.ndim > 1 else float(shifts[0])
+        return self
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -79,8 +135,19 @@ class Lasso(_GivenAlpha):
     precompute: Any = False
     selection: str = "cyclic"
 
-    def _scaling(self, weights: Array) -> tuple[float, float]:
-        return weights.sum(), 1.0
+    l1_ratio = 1.0
+    path = staticmethod(lasso_path)
+    __metadata_request__fit = {"check_input": UNUSED}  # noqa: RUF012
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        """y may have a column for each of several targets. The input is checked whatever `check_input` is."""
+        X, y, weights = self._checked(X, y, sample_weight, y_numeric=True, multi_output=True)
+        return self._fit_targets(X, y, weights, weights.sum(), self.l1_ratio)
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a CSR matrix, with a line for each target."""
+        return as_sparse(self.coef_)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -89,13 +156,12 @@ class ElasticNet(Lasso):
 
     l1_ratio: float = 0.5
 
-    def _scaling(self, weights: Array) -> tuple[float, float]:
-        return weights.sum(), self.l1_ratio
+    path = staticmethod(enet_path)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class LassoCV(_Regressor):
-    """`Lasso`, with `alpha_` chosen along a path. X is loaded once, and each fold is a set of row weights.
+class LassoCV(Regressor):
+    """`Lasso`, with `alpha_` chosen along a path by the held-out mean squared error.
 
     `precompute`, `selection`, `copy_X` and `n_jobs` have no effect.
     """
@@ -108,20 +174,24 @@ class LassoCV(_Regressor):
     copy_X: bool = True
     n_jobs: int | None = None
 
+    path = staticmethod(lasso_path)
+
     def _l1_ratios(self) -> list[float]:
         return [1.0]
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def get_metadata_routing(self) -> Any:
+        return router(self)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """`params`, such as `groups`, go to the splitter."""
+        metadata, ratios = routed(self, "fit", sample_weight, params), self._l1_ratios()
         X, y, weights = self._checked(X, y, sample_weight, y_numeric=True)
-        splits, ratios = list(check_cv(self.cv).split(X, y)), self._l1_ratios()
-        families = [Family(self._penalty(1.0, ratio)) for ratio in ratios]
+        families, total = [Family(self._penalty(1.0, ratio)) for ratio in ratios], weights.sum()
         given = checked_strengths(100 if self.alphas is None else self.alphas, self.eps, ("alphas", "eps"))
-        fit, total = self._load(X, y, weights, primal=True, penalty=families[0].shape), weights.sum()
-        if isinstance(given, int):
-            alphas = np.array([grid(*top_strength(fit, f), given, self.eps) / total for f in families])
-        else:
-            alphas = np.tile(np.sort(given)[::-1], (len(ratios), 1))
-        errors = self._errors(fit, families, alphas, splits, X, y, weights)
+        fit = self._load(X, y, weights, primal=True, penalty=families[0].shape)
+        splits = splits_of(self, X, y, weights, metadata)
+        alphas = alpha_grids(fit, families, given, self.eps, total)
+        errors = held_out_errors(fit, self._run, families, alphas, splits, (X, y, weights))
         line, point = np.unravel_index(errors.mean(axis=2).argmin(), alphas.shape)
         self.alpha_ = float(alphas[line, point])
         self.alphas_ = alphas if len(ratios) > 1 and isinstance(given, int) else alphas[0]
@@ -132,38 +202,6 @@ class LassoCV(_Regressor):
         self._keep_targets([self._run(fit)], y, total)
         return self
 
-    def _errors(
-        self,
-        fit: Fit,
-        families: list[Family],
-        alphas: Array,
-        splits: list[Any],
-        X: Any,
-        y: Array,
-        weights: Array,
-    ) -> Array:
-        """The mean squared error by L1 ratio, alpha and fold."""
-        for fold, (train, test) in enumerate(splits):
-            if not (weights[train].any() and weights[test].any()):
-                raise InputError(f"the sample weights of fold {fold} are all zero, in training or in testing")
-
-        def grids(fold: int) -> list[list[Any]]:
-            strengths = alphas * weights[splits[fold][0]].sum()
-            return [list(map(family.at, line)) for family, line in zip(families, strengths, strict=True)]
-
-        @lru_cache(1)
-        def held_out(fold: int) -> list[Any]:
-            return [values[splits[fold][1]] for values in (X, y, weights)]
-
-        def error(fold: int, positive: int, point: int, result: Result) -> Any:
-            X, y, weights = held_out(fold)
-            return np.average((X @ result.x.cpu().numpy() + result.intercept - y) ** 2, weights=weights)
-
-        errors = np.zeros((*alphas.shape, len(splits)))
-        for fold, line, found in cross_validate(fit, training_rows(splits, len(y)), grids, self._run, error):
-            errors[line, :, fold] = found[0]
-        return errors
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ElasticNetCV(LassoCV):
@@ -171,5 +209,9 @@ class ElasticNetCV(LassoCV):
 
     l1_ratio: Any = 0.5
 
+    path = staticmethod(enet_path)
+
     def _l1_ratios(self) -> list[float]:
+        if not np.size(self.l1_ratio):
+            raise InputError("l1_ratio must hold at least one number")
         return list(np.ravel(self.l1_ratio).tolist())

@@ -1,0 +1,103 @@
+"""Cross-validation from Gram matrices, against fits of each fold's own rows."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn import linear_model
+from sklearn.model_selection import TimeSeriesSplit
+
+import hydra_torch as ht
+from hydra_torch import estimators
+from hydra_torch.fit.fitting import Fit
+from hydra_torch.kernels.gram_path import gram_path
+from hydra_torch.selection.folds import Folds
+from hydra_torch.selection.narrow import mean_squared_errors
+from hydra_torch.selection.strengths import Family
+
+rng = np.random.default_rng(0)
+X = rng.normal(size=(90, 7)) * [1, 1, 30, 0.1, 1, 1, 1] + [0, 0, 1e4, 0, 0, 0, 0]
+X[:, 5], X[:, 6] = 0.1, X[:, 0] + 0.05 * X[:, 6]
+Y = X[:, :2] @ [3.0, -2.0] + rng.normal(size=90) + 500
+WEIGHTS, OFFSET, NUMBERS = rng.integers(0, 4, 90).astype(float), rng.normal(size=90), np.arange(90) % 3
+STRENGTHS = np.array([300.0, 20.0, 0.5])
+
+
+def errors(family, A=X, **settings):
+    fit = Fit(A, Y, penalty=family.shape, primal=True, sample_weight=WEIGHTS, **settings)
+    return mean_squared_errors(fit, family, STRENGTHS, Folds.of(fit, NUMBERS))
+
+
+@pytest.mark.parametrize(
+    ("family", "A", "settings"),
+    [
+        (Family(ht.L1(1)), X, {}),
+        (Family(ht.L1(np.arange(1, 8)), ht.L2(2) + ht.Box(0)), sp.csr_array(X), {"offset": OFFSET}),
+        (Family(ht.L1(1) + ht.L2(1)), sp.csc_array(X), {"standardize": True}),
+        (Family(ht.L2(1)), X[:, :2].astype(np.float32), {"intercept": False}),
+    ],
+)
+def test_errors_are_those_of_separate_fits(family, A, settings):
+    settings = {"intercept": True, "tol": 1e-8} | settings
+    found, offset = errors(family, A, **settings), settings.pop("offset", np.zeros(90))
+    for fold, point in np.ndindex(found.shape):
+        train, y = fold != NUMBERS, Y - offset
+        penalty = family.at(STRENGTHS[point], WEIGHTS[train].sum() / WEIGHTS.sum())
+        fit = ht.solve(A[train], y[train], penalty=penalty, sample_weight=WEIGHTS[train], **settings)
+        squares = (A @ fit.x.numpy() + fit.intercept - y) ** 2
+        assert found[fold, point] == pytest.approx(np.average(squares, weights=WEIGHTS * ~train), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        (Family(ht.L1(1)), {"tol": 1e-15}),
+        (Family(ht.L1(1)), {"loss": ht.Huber(1)}),
+        (Family(ht.L1(1)), {"ranks": 2}),
+        (Family(ht.L1(1), ht.Box(-1, 1)), {}),
+        (Family(ht.L1(np.arange(7))), {}),
+        (Family(ht.GroupL1(1, np.arange(7) // 2)), {}),
+    ],
+)
+def test_what_cannot_be_certified_is_left_to_the_solver(family, settings):
+    assert np.isnan(errors(family, intercept=True, **settings)).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_gap_bounds_the_true_error(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(10 + 10 * (seed % 3), 15)) + 2 * rng.normal(size=(10 + 10 * (seed % 3), 1))
+    A[:, 1] = A[:, 0]
+    y = A[:, :4].sum(1) + rng.normal(size=len(A))
+    both, l1 = np.column_stack([A, y]), np.outer(np.geomspace(50, 0.05, 8), np.ones(15))
+    l2, positive, values = l1 * (seed % 2), seed >= 4, {}
+    for tol in (1e-1, 1e-8):
+        path, gaps = np.empty((8, 15)), np.empty(8)
+        gram_path(both.T @ both, np.linalg.norm(both, axis=0), l1, l2, positive, tol, path, gaps)
+        assert (gaps <= tol).all()
+        values[tol] = ((path @ A.T - y) ** 2).sum(1) / 2 + (l1 * abs(path) + l2 * path**2 / 2).sum(1), gaps
+    for point in range(8):
+        weight = l1[point, 0] + l2[point, 0]
+        peer = linear_model.ElasticNet(
+            weight / len(A), l1_ratio=l1[point, 0] / weight, fit_intercept=False, positive=positive
+        )
+        x = peer.set_params(tol=1e-12, max_iter=10**6).fit(A, y).coef_
+        best = ((A @ x - y) ** 2).sum() / 2 + l1[point] @ abs(x) + l2[point] @ x**2 / 2
+        assert all(value[point] - best <= gaps[point] * value[point] for value, gaps in values.values())
+
+
+@pytest.mark.parametrize("cv", [4, TimeSeriesSplit(2), [(np.arange(120) % 70, np.arange(60, 90))]])
+def test_the_estimator_fits_only_its_last_model_by_the_solver(cv, monkeypatch):
+    runs, run = [], Fit.run
+    monkeypatch.setattr(Fit, "run", lambda *arguments: runs.append(1) or run(*arguments))
+    parameters = {"l1_ratio": [0.5, 1.0], "alphas": 12, "cv": cv}
+    fitted = estimators.ElasticNetCV(**parameters).fit(X, Y, WEIGHTS)
+    expected = linear_model.ElasticNetCV(**parameters, tol=1e-12, max_iter=10**6).fit(X, Y, WEIGHTS)
+    assert len(runs) == 1
+    np.testing.assert_allclose(fitted.mse_path_.squeeze(), expected.mse_path_, rtol=1e-4)
+    np.testing.assert_allclose(fitted.coef_, expected.coef_, atol=1e-4)
+
+
+def test_the_solver_fills_in_the_points_that_are_left():
+    alphas = [1.0, 0.1, 0.0]
+    mixed, solved = (estimators.LassoCV(alphas=alphas, cv=3, ranks=ranks).fit(X, Y) for ranks in (1, 2))
+    np.testing.assert_allclose(mixed.mse_path_, solved.mse_path_, rtol=1e-4)
