@@ -42,6 +42,10 @@ class RowPlacement(Placement):
     def complete_columns(self, vector: Tensor, op: Reduction = "sum") -> Tensor:
         return self.comm.all_reduce(vector, op)
 
+    def join_rows(self, values: Array) -> Array:
+        """From each rank's values for its rows, those of all ranks."""
+        return self.comm.all_gather(values)
+
     def sum_on_leader(self, matrix: Any, vector: Array) -> tuple[Any, Array]:
         """The sums of a CSR array and of a vector over the ranks. Only rank 0's answer is whole."""
         index_type, reach = np.uint16 if matrix.shape[1] <= 2**16 else np.int32, 1

@@ -61,8 +61,12 @@ def _samples():
         "Hydra": ht.Hydra(),
         "L1": ht.L1(1),
         "HydraOptimizer": optimizer,
-        **{name: getattr(estimators, name)().fit(A, Y) for name in estimators.__all__},
+        **{name: _fitted(name) for name in estimators.__all__},
     }
+
+
+def _fitted(name):
+    return getattr(estimators, name)().fit(A, np.column_stack([Y, -Y]) if "MultiTask" in name else Y + 2)
 
 
 def _main(command):

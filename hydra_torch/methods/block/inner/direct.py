@@ -72,7 +72,7 @@ class Direct(OverRows):
         own = np.column_stack(
             [to_numpy(matrix.slab(slice(0, matrix.height))).T, to_numpy(model.weights.expand(matrix.height))]
         )
-        rows, answer = placement.comm.all_gather(own.ravel()).reshape(-1, count + 1), np.zeros(0)
+        rows, answer = placement.join_rows(own.ravel()).reshape(-1, count + 1), np.zeros(0)
         if placement.rank == 0:
             rows = rows[rows[:, -1] > 0]
             columns, weights, mean = rows[:, :-1], rows[:, -1], np.zeros(count)
