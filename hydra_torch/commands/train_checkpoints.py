@@ -55,6 +55,7 @@ class Runner:
         if args.checkpoint is not None:
             require_shared_folder(comm, args.checkpoint)
             given = [name for name in _IF_GIVEN if getattr(args, name) is not None]
+            given += ["column_l1"] * args.column_l1
             given += ["seed"] * bool({"cv", "holdout"} & set(given))  # which picks their rows
             problem = {name: getattr(args, name) for name in (*_PROBLEM, *given)} | {"l1": args.l1 or 0.0}
             root, interval = locate(args.checkpoint), args.checkpoint_seconds

@@ -49,6 +49,11 @@ def train_parser() -> argparse.ArgumentParser:
     strength.add_argument(
         "--l1-fraction", type=float, metavar="F", help="the L1 weight as a fraction of λmax"
     )
+    problem.add_argument(
+        "--column-l1",
+        action="store_true",
+        help="make the L1 weight keep or drop each column for all classes of softmax, or all targets",
+    )
     problem.add_argument("--l2", type=float, default=0.0, help="the L2 weight")
     problem.add_argument(
         "--cv",

@@ -24,6 +24,7 @@ _FIXED = {
     "l2": 0.0,
     "intercept": False,
     "standardize": False,
+    "column_l1": False,
     **dict.fromkeys(("target", "weights", "offset", "exposure", "holdout", "test", "max_nonzeros")),
 }
 

@@ -12,7 +12,7 @@ from ..errors import InputError, require_number
 from ..fit.fitting import Fit
 from ..fit.progress import Job, counting
 from ..problem.losses import traits_of
-from ..problem.penalties import L1, L2, StandardPenalty
+from ..problem.penalties import L1, L2, ColumnL1, StandardPenalty
 from ..results.path import CrossValidation
 from ..results.result import Result
 from ..selection.classes import each_class, fit_classes, joined, positives
@@ -30,6 +30,10 @@ _PER_DECADE, _PER_DECADE_FOR_SIZE = 10, 33
 
 def _takes_l1(args: argparse.Namespace) -> bool:
     return traits_of(chosen_loss(args)).smooth
+
+
+def _l1(args: argparse.Namespace, weight: float) -> StandardPenalty:
+    return ColumnL1(weight) if args.column_l1 else L1(weight)
 
 
 def _chooses_l2(args: argparse.Namespace) -> bool:
@@ -57,7 +61,10 @@ def first_penalty(args: argparse.Namespace) -> StandardPenalty:
             raise InputError("--max-nonzeros chooses an L1 weight, and the hinge loss takes none")
         if args.l1 is not None or args.l1_fraction is not None:
             raise InputError("--max-nonzeros chooses the L1 weight: leave out --l1 and --l1-fraction")
-    return L1(args.l1 or 0.0) + L2(1.0 if _chooses_l2(args) else args.l2)
+    weighs = (args.l1, args.l1_fraction, args.cv, args.max_nonzeros)
+    if args.column_l1 and all(flag is None for flag in weighs):
+        raise InputError("--column-l1 needs an L1 weight: give --l1, --l1-fraction, --cv or --max-nonzeros")
+    return _l1(args, args.l1 or 0.0) + L2(1.0 if _chooses_l2(args) else args.l2)
 
 
 def fitted(args: argparse.Namespace, fit: Fit, runner: Runner) -> tuple[Result, dict[str, Any]]:
@@ -67,20 +74,22 @@ def fitted(args: argparse.Namespace, fit: Fit, runner: Runner) -> tuple[Result, 
         raise InputError(
             f"the targets have {len(classes)} values, not all whole numbers: use --loss square for regression"
         )
+    if args.column_l1 and len(positives(fit)) > 1:
+        raise InputError(f"--loss {args.loss} fits each class alone, so --column-l1 needs --loss softmax")
     if args.cv_metric is not None:
         link_of(fit).require_metric("--cv-metric", args.cv_metric)
     report: dict[str, Any] = {"l1": args.l1 or 0.0, "l2": args.l2}
     if args.l1_fraction is not None:
         if not _takes_l1(args):
             raise InputError("--l1-fraction gives an L1 weight, and the hinge loss takes none")
-        report["l1"] = args.l1_fraction * _top(fit, Family(L1(1.0)))[0]
+        report["l1"] = args.l1_fraction * _top(fit, Family(_l1(args, 1.0)))[0]
     searches = args.cv is not None or args.max_nonzeros is not None
     with runner.job(fit, searches):
         if searches:
             with counting(not args.quiet and fit.team.processes.rank == 0) as job:
                 return _searched(args, fit, runner, job, report)
         if args.l1_fraction is not None:
-            fit.set_penalty(L1(report["l1"]) + L2(report["l2"]))
+            fit.set_penalty(_l1(args, report["l1"]) + L2(report["l2"]))
         return fit_classes(fit, partial(runner.final, progress=not args.quiet)), report
 
 
@@ -94,7 +103,7 @@ def _searched(
 ) -> tuple[Result, dict[str, Any]]:
     """Walk a grid for --cv, for --max-nonzeros, or for both."""
     name = "l2" if _chooses_l2(args) else "l1"
-    family = Family(L2(1.0), L1(given["l1"])) if name == "l2" else Family(L1(1.0), L2(args.l2))
+    family = Family(L2(1.0), _l1(args, given["l1"])) if name == "l2" else Family(_l1(args, 1.0), L2(args.l2))
     folds, (top, ratio) = None if args.cv is None else Folds.of(fit, args.cv), _top(fit, family)
     per_decade = _PER_DECADE_FOR_SIZE if folds is None else _PER_DECADE
     strengths = grid(top, ratio, 1 + round(-per_decade * np.log10(ratio)))

@@ -41,7 +41,8 @@ class Delimited(TableReader):
     def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
         super().__init__(sources, options, like)
         known = Schema() if like is None else like.origin
-        self.hints = [name for name in (options.target, known.target, *(known.names or ())) if name]
+        stated = options.target, *(options.target or "").split(",")
+        self.hints = [name for name in (*stated, known.target, *(known.names or ())) if name]
         for source in sources:
             if (layout := find_layout(source, options, self.hints)) and layout.sample:
                 break

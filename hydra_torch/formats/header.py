@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from ..errors import InputError
+from ..tables.converting import is_target
 from ..tables.names import Names, listed, shown, tidy
 from ..tables.request import Request, resolved
 from ..tables.schema import Schema
@@ -25,7 +26,7 @@ class ChosenColumns:
     """The columns to read. They are chosen from the first file, and found by name in the others."""
 
     request: Request
-    #: The column for each of "target", "weights", "offset" and "exposure" that the table has.
+    #: As in `Manner`.
     roles: dict[str, str]
     #: The number of named columns in the first file, or None if other files may have more.
     count: int | None
@@ -41,7 +42,7 @@ class ChosenColumns:
         return [place[name] for name in (*self.request.inputs, *self.roles.values())]
 
     def without_target(self) -> "ChosenColumns":
-        return replace(self, roles={role: name for role, name in self.roles.items() if role != "target"})
+        return replace(self, roles={role: name for role, name in self.roles.items() if not is_target(role)})
 
     def announce(self, rank: int) -> None:
         if self.note and rank == 0:
@@ -57,11 +58,11 @@ def choose_columns(
     left_out = {*places.values(), *skip, *(place for place, name in enumerate(names.names) if not name)}
     roles = {role: names.names[place] for role, place in places.items()}
     if like is not None and options.features_only:
-        roles = {role: name for role, name in roles.items() if role == "target"}
+        roles = {role: name for role, name in roles.items() if is_target(role)}
 
     if known.names is not None:
         used = set(names.find_all(known.names, "which the model needs"))
-        if places.get("target") in used:
+        if any(is_target(role) and place in used for role, place in places.items()):
             raise InputError(f"{shown(options.target or '')} is a feature of the model, not its target")
         left_out.update(used, *map(names.matches, names.spelt_out(options.drop)))
         unseen = [name for place, name in enumerate(names.names) if place not in left_out]
@@ -89,13 +90,13 @@ def choose_columns(
 
 def _roles(names: Names, options: ReadOptions, known: Schema) -> dict[str, int]:
     """The options' columns, or else those that the model remembers."""
-    target = _target(names, options, known)
-    places = {} if target is None else {"target": target}
+    targets = _targets(names, options, known)
+    places = {"target" + f" {n + 1}" * (n > 0): place for n, place in enumerate(targets)}
     for role in ("weights", "offset", "exposure"):
         stated, remembered = getattr(options, role), getattr(known, role)
         if stated is not None:
             places[role] = names.find(stated, f"which --{role} names")
-            if places[role] == target:
+            if places[role] in targets:
                 raise InputError(f"{shown(stated)} is the target, so --{role} cannot name it")
         elif remembered is not None and (role == "weights" or not (options.offset or options.exposure)):
             needed = role != "weights" and not options.features_only
@@ -104,16 +105,20 @@ def _roles(names: Names, options: ReadOptions, known: Schema) -> dict[str, int]:
     return places
 
 
-def _target(names: Names, options: ReadOptions, known: Schema) -> int | None:
+def _targets(names: Names, options: ReadOptions, known: Schema) -> list[int]:
     if options.target is not None:
         if not names.matches(options.target) and exists(options.target):
-            return None
-        return names.find(options.target, "which --target names, and there is no such file either")
-    if known.target is None or not names.matches(known.target):
-        return None
-    place = names.find(known.target, "")
-    taken = names.names[place] != known.target and names.names[place] in (known.names or ())
-    return None if taken else place
+            return []
+        why = "which --target names, and there is no such file either"
+        places = [names.find(name, why) for name in names.spelt_out([options.target])]
+        if len(set(places)) < len(places):
+            raise InputError(f"--target {shown(options.target)} names a column twice")
+        return places
+    if not all(map(names.matches, known.targets)):
+        return []
+    places = [names.find(name, "") for name in known.targets]
+    found = {names.names[place] for place in places}.difference(known.targets)
+    return places if found.isdisjoint(known.names or ()) else []
 
 
 def exists(path: str) -> bool:

@@ -78,7 +78,7 @@ def _can_separate(mark: object) -> bool:
 def add_read_flags(parser: argparse.ArgumentParser, fitting: bool = True) -> None:
     """Without `fitting`, the flags that a model has settled already are left out."""
     add = parser.add_argument_group("reading").add_argument
-    add("--target", metavar="NAME", help="a table's target column, or a file of targets")
+    add("--target", metavar="NAME", help="a table's target column (or several, as a,b), or a file of them")
     add(
         "--index-base",
         choices=["auto", "0", "1"],

@@ -70,7 +70,7 @@ def read(
     The format is recognised by content; docs/formats.md lists them.
 
     Args:
-        target: a table's target column, or a file with one target for each row.
+        target: a table's target column, several as "a,b", or a file with one target for each row.
         index_base: the number of a LIBSVM file's first column. "auto" is 1, unless an index 0 occurs.
         like: a model, whose index base, width, column names and encoding are used. Other columns are
             ignored. Every row is kept, and a missing target is NaN, or "" among labels.

@@ -11,7 +11,7 @@ import numpy as np
 from ..comm import Communicator, Solo
 from ..tables.cells import Notation
 from ..tables.coding import Coding
-from ..tables.converting import Cells, Converter, Manner
+from ..tables.converting import Cells, Converter, Manner, is_target
 from ..tables.encoding import HeldOut
 from ..tables.learning import Encoded, apply, apply_in_blocks, learn
 from ..tables.schema import Schema
@@ -28,6 +28,7 @@ class TableReader(Reader):
         """For the constructor. Numbers in place of names would match the wrong columns of another file."""
         self.columns, self._named = columns, named
         labelled_only = self.like is None or self.options.labelled_only
+        text_target = text_target and "target 2" not in columns.roles
         self.manner = Manner(notation, dtype, columns.roles, text_target, labelled_only)
         self.target_file = None if "target" in columns.roles else self.options.target
 
@@ -72,9 +73,9 @@ class TableReader(Reader):
 
     def _adopt(self, coding: Coding, rank: int) -> None:
         self.columns.announce(rank)
-        roles: dict[str, Any] = {
-            role: name for role, name in self.columns.roles.items() if self._named or role != "target"
-        }
+        roles: dict[str, Any] = self.columns.without_target().roles
+        if targets := [name for role, name in self.columns.roles.items() if is_target(role)]:
+            roles |= {"target": targets[0] if self._named else None, "more_targets": (*targets[1:],) or None}
         names = self.columns.request.inputs if self._named else None
         if self.like is None:
             self.schema = Schema.learnt(coding, names, **roles)

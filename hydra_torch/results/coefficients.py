@@ -19,7 +19,7 @@ class Coefficient(NamedTuple):
     coefficient: float
     #: How far one standard deviation of the column moves the score. NaN if that is not known.
     size: float
-    #: The class or the number of the output, in a model that has coefficients for several.
+    #: The class, or the name or number of the output, in a model that has coefficients for several.
     output: Any = None
 
 
@@ -80,8 +80,15 @@ class OutputNumber(int):
     """Tells an output of a regression from a class whose label is a number."""
 
 
+class OutputName(str):
+    """The same for a target column and a class whose label is text."""
+
+
 def _output_text(output: Any, most: int | None) -> str:
-    return f"{'output' if isinstance(output, OutputNumber) else 'class'} {inert(value_text(output), most)}"
+    kind = (
+        "output " if isinstance(output, OutputNumber) else "" if isinstance(output, OutputName) else "class "
+    )
+    return kind + inert(value_text(output), most)
 
 
 def column_name(schema: Schema, column: int) -> str:

@@ -20,7 +20,7 @@ from ..util.arrays import Array, to_tensor
 from ..util.lazy import lazy
 from ..util.memory import require_memory
 from ..util.text import inert, value_text
-from .coefficients import Coefficient, Coefficients, OutputNumber, column_name
+from .coefficients import Coefficient, Coefficients, OutputName, OutputNumber, column_name
 from .display import html_page, html_table
 from .metrics import Link, Tally
 from .targets import offsets, scored_targets
@@ -157,15 +157,22 @@ class Model:
         values = values[lines, places]
         sizes = np.abs(values) * (np.nan if deviations is None else deviations[places])
         order = np.lexsort((-np.abs(values), -np.nan_to_num(sizes)))[:most]
-        outputs: list[Any] = [None]
-        if self._values.ndim == 2:
-            numbers = map(OutputNumber, range(len(self._values)))
-            outputs = list(numbers) if self.classes is None else self.classes.tolist()
+        outputs = self._outputs()
         rows = (vector[order].tolist() for vector in (self._columns[places], values, sizes, lines))
         return Coefficients(
             Coefficient(column_name(self.origin, column), value, size, outputs[line])
             for column, value, size, line in zip(*rows, strict=True)
         )
+
+    def _outputs(self) -> list[Any]:
+        """What each line of coefficients is for."""
+        if self._values.ndim == 1:
+            return [None]
+        if self.classes is not None:
+            return list(self.classes.tolist())
+        if len(self.origin.targets) == len(self._values):
+            return list(map(OutputName, self.origin.targets))
+        return list(map(OutputNumber, range(len(self._values))))
 
     def _deviations_in(self, A: Any) -> Array:
         matrix, schema = checked(A, like=self.origin)
@@ -240,7 +247,7 @@ class Model:
         origin, parameter = self.origin, "power" if self.loss == "tweedie" else "delta"
         facts = {
             "loss": self.loss + ("" if self.parameter is None else f", {parameter} {self.parameter:g}"),
-            "target": origin.target,
+            "target": _listed(origin.targets) or None,
             "classes": None if self.classes is None else _listed(map(value_text, self.classes.tolist())),
             "weights": origin.weights,
             "offset": origin.offset,

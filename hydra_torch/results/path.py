@@ -154,7 +154,7 @@ class Path(Sequence[Result]):
         name = inert(names[column], 28) if names is not None and len(names) == x.length else f"x[{column}]"
         if x.values.ndim == 1:
             return name
-        label = line if model is None or model.classes is None else model.classes[line].item()
+        label = line if model is None else model._outputs()[line]
         return f"{name} ({inert(value_text(label), 12)})"
 
     def _headline(self) -> str:

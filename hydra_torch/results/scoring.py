@@ -47,6 +47,8 @@ def scores_by_rows(
     scores = (np.stack(lines, axis=1) if model._values.ndim == 2 else lines[0]) + model._intercept
 
     def in_order(vector: Array) -> Array:
+        if vector.ndim == 2:
+            return np.column_stack([in_order(output) for output in vector.T])
         ordered = np.zeros(count, vector.dtype)
         ordered[rows] = sent_home(vector)
         return ordered

@@ -21,7 +21,8 @@ class Manner:
 
     notation: Notation = field(default_factory=Notation)
     dtype: Any = np.float64
-    #: The column for each of "target", "weights", "offset" and "exposure" that the table has.
+    #: The column for each of "target", "weights", "offset" and "exposure" that the table has. Further
+    #: targets are "target 2" and so on.
     roles: Mapping[str, str] = field(default_factory=dict)
     text_target: bool = False
     #: Whether rows without a target are left out. Otherwise they get NaN, or "" among labels.
@@ -29,11 +30,17 @@ class Manner:
 
     def no_vectors(self) -> dict[str, Array]:
         """`Cells.vectors` for no rows."""
-        kinds = {role: str if role == "target" and self.text_target else float for role in self.roles}
-        return {_VECTORS[role]: np.empty(0, kind) for role, kind in kinds.items()}
+        vectors = {_VECTORS[role]: np.empty(0) for role in self.roles if not is_target(role)}
+        if count := sum(map(is_target, self.roles)):
+            vectors["y"] = np.empty(0 if count == 1 else (0, count), str if self.text_target else float)
+        return vectors
 
 
-_VECTORS = {"target": "y", "weights": "weights", "offset": "offset", "exposure": "offset"}
+_VECTORS = {"weights": "weights", "offset": "offset", "exposure": "offset"}
+
+
+def is_target(role: str) -> bool:
+    return role.startswith("target")
 
 
 @dataclass(frozen=True)
@@ -94,8 +101,10 @@ class Converter:
         arrays, count = dict(zip(self.request.inputs, inputs, strict=True)), len(inputs[0])
         vectors, rows = dict[str, Array](), np.arange(count)
         if "target" in by_role:
-            y = vectors["y"] = targets(by_role["target"], self.manner.roles["target"], self.manner)
-            known = y != "" if self.manner.text_target else ~np.isnan(y)
+            roles = filter(is_target, by_role)
+            each = [targets(by_role[role], self.manner.roles[role], self.manner) for role in roles]
+            y = vectors["y"] = each[0] if len(each) == 1 else np.column_stack(each)
+            known = y != "" if self.manner.text_target else ~np.isnan(each).any(axis=0)
             if self.manner.labelled_only and not known.all():
                 rows, vectors["y"] = rows[known], y[known]
                 arrays, by_role = (
@@ -103,7 +112,7 @@ class Converter:
                 )
         try:
             for role, array in by_role.items():
-                if role != "target":
+                if not is_target(role):
                     vectors[_VECTORS[role]] = row_values(
                         role, array, self.manner.roles[role], self.manner.notation
                     )

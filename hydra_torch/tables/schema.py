@@ -31,6 +31,12 @@ class Schema:
     weights: str | None = None
     offset: str | None = None
     exposure: str | None = None
+    #: The target columns after the first, where the square loss has several outputs.
+    more_targets: tuple[str, ...] | None = None
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return () if self.target is None else (self.target, *(self.more_targets or ()))
 
     @property
     def column_names(self) -> Sequence[str] | None:
@@ -111,4 +117,6 @@ def stored_schema(facts: Any, width: int) -> Schema:
     named = names is None or (len(names) == count and all(isinstance(name, str) for name in names))
     if not (named and base in (None, 0, 1) and all(isinstance(name, str | None) for name in roles.values())):
         raise ValueError("its column names or index base are wrong")
+    if (more := facts.get("more_targets")) is not None:
+        roles["more_targets"] = tuple(map(str, more))
     return Schema(base, None if names is None else tuple(names), coding=coding, means=means, **roles)

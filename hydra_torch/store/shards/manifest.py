@@ -21,6 +21,8 @@ from .part import FORMAT_VERSION, ROW_VECTORS, Outline, PartFile
 NAME = "shards.safetensors"
 #: Text targets are stored as their places in a list of at most this many.
 MOST_LABELS = 10_000
+#: So many fit into a part's header.
+_MOST_TARGETS = 24
 
 _PART = re.compile(r"part-[0-9]{5,}-[0-9a-f]{8}\.safetensors")
 
@@ -89,12 +91,13 @@ class Manifest:
         checksums = np.split(self.checksums, np.cumsum([part.blocks for part in self.parts])[:-1])
         return [PartFile(folder, *pair) for pair in zip(self.parts, checksums, strict=True)]
 
-    def as_given(self, targets: Array) -> Array | None:
+    def as_given(self, vectors: dict[str, Array]) -> Array | None:
         """Stored targets, as they were in the data file."""
         if not self.has_targets:
             return None
+        targets, *more = (vectors[name] for name in target_vectors(self.schema))
         if self.labels is None:
-            return targets
+            return np.column_stack([targets, *more]) if more else targets
         if not np.isin(targets, np.arange(len(self.labels))).all():
             raise InputError("a target is not among their labels")
         return np.array(self.labels, str)[targets.astype(np.int64)]
@@ -106,9 +109,19 @@ class Manifest:
 
 
 def stored_vectors(schema: Schema) -> tuple[str, ...]:
-    """Those of `ROW_VECTORS` that the shards of some data hold."""
+    """What the shards of some data hold for each row, besides the first target."""
     columns = schema.weights, schema.offset or schema.exposure
-    return tuple(name for name, column in zip(ROW_VECTORS, columns, strict=True) if column is not None)
+    held = (name for name, column in zip(ROW_VECTORS, columns, strict=True) if column is not None)
+    return *target_vectors(schema)[1:], *held
+
+
+def target_vectors(schema: Schema) -> tuple[str, ...]:
+    count = 1 + len(schema.more_targets or ())
+    if count > _MOST_TARGETS:
+        raise InputError(
+            f"shards hold at most {_MOST_TARGETS} targets, not {count}: train on the table itself"
+        )
+    return "targets", *(f"targets {number}" for number in range(2, count + 1))
 
 
 def is_shard_folder(path: StrPath) -> bool:

@@ -46,7 +46,7 @@ class Outline:
     entries: int
     dtype: str
     split: str = "columns"
-    #: Those of `ROW_VECTORS` that it holds.
+    #: Further targets, and those of `ROW_VECTORS` that it holds.
     vectors: Sequence[str] = ()
 
     @property

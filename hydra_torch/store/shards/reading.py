@@ -24,7 +24,7 @@ def read_shard(folder: StrPath, comm: Communicator) -> Loaded:
         ranges = ranges_of(manifest.files(folder), comm.rank, comm.size)
         try:
             shard, vectors = (_joined_rows if manifest.split == "rows" else joined_columns)(manifest, ranges)
-            return Loaded(shard, manifest.as_given(vectors["targets"]), *map(vectors.get, ROW_VECTORS))
+            return Loaded(shard, manifest.as_given(vectors), *map(vectors.get, ROW_VECTORS))
         except InputError as error:
             if str(folder) in str(error):
                 raise

@@ -18,7 +18,7 @@ from ...kernels.columns import INT32_MAX
 from ...placement.choosing import cheaper_split
 from ...util.arrays import Array, spans
 from ...util.storage import Local, Location, StrPath, locate
-from .manifest import Manifest, new_part, stored_vectors
+from .manifest import Manifest, new_part, stored_vectors, target_vectors
 from .part import ONES, ROW_VECTORS, Outline, write_part
 from .sorting import Sorter, Spool
 from .writing import in_precision, label_codes, label_list
@@ -55,8 +55,10 @@ class _Spilled:
         if y.dtype.kind == "U":
             self.labels = label_list([*self.labels, *np.unique(y).tolist()])
             y = label_codes(self.labels, y)
-        self.targets.append(y)
-        for name, vector in zip(ROW_VECTORS, (chunk.weights, chunk.offset), strict=True):
+        first, *more = np.atleast_2d(np.ascontiguousarray(y.T))
+        self.targets.append(first)
+        names = *target_vectors(chunk.schema)[1:], *ROW_VECTORS
+        for name, vector in zip(names, (*more, chunk.weights, chunk.offset), strict=True):
             if vector is not None:
                 self.vectors[name].append(vector)
         for row in range(-chunk.first_row % self.stride, examples.width, self.stride):

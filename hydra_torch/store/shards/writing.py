@@ -19,7 +19,7 @@ from ...kernels.workers import Workers, even_cuts
 from ...placement.choosing import cheaper_split
 from ...util.arrays import Array, spans
 from ...util.storage import Location
-from .manifest import MOST_LABELS, Manifest, new_part, stored_vectors
+from .manifest import MOST_LABELS, Manifest, new_part, stored_vectors, target_vectors
 from .part import ONES, ROW_VECTORS, Outline, write_part
 
 
@@ -103,7 +103,9 @@ def _stored_type(columns: Columns) -> str:
 
 
 def _row_vectors(source: Source) -> dict[str, Array]:
-    vectors = dict(zip(("targets", *ROW_VECTORS), source.targets.vectors(), strict=False))
+    vectors = dict(
+        zip((*target_vectors(source.schema), *ROW_VECTORS), source.targets.vectors(), strict=False)
+    )
     return {name: vectors[name] for name in ("targets", *stored_vectors(source.schema))}
 
 
