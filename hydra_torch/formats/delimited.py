@@ -138,7 +138,10 @@ def _split(text: bytes, layout: Layout, places: list[int]) -> list[Any]:
         csv.ReadOptions(column_names=keys, use_threads=False, block_size=len(text) + 2),
         csv.ParseOptions(delimiter=layout.dialect.separator, newlines_in_values=True),
         csv.ConvertOptions(
-            include_columns=list(dict.fromkeys(wanted)), column_types=dict.fromkeys(wanted, pa.string())
+            include_columns=list(dict.fromkeys(wanted)),
+            column_types=dict.fromkeys(wanted, pa.string()),
+            null_values=["", "NA"],
+            strings_can_be_null=True,
         ),
     )
     columns = {

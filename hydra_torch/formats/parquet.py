@@ -80,8 +80,14 @@ class Parquet(TableReader):
 def _opened(source: DataFile) -> Iterator[Any]:
     with source.random_access() as stream:
         try:
+            metadata = parquet.read_metadata(stream)
             file = parquet.ParquetFile(
-                stream, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True
+                stream,
+                metadata=metadata,
+                read_dictionary=_repetitive_columns(metadata),
+                buffer_size=1 << 16,
+                pre_buffer=False,
+                page_checksum_verification=True,
             )
             if file.metadata.num_rows != sum(
                 file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)
@@ -96,6 +102,19 @@ def _opened(source: DataFile) -> Iterator[Any]:
             ) from error
 
 
+def _repetitive_columns(metadata: Any) -> list[int]:
+    """The text columns that are best left as codes. Each batch would bring all levels of the others again."""
+    texts = [
+        place
+        for place in range(metadata.num_columns)
+        if metadata.schema.column(place).logical_type.type == "STRING"
+    ]
+    if not (texts and metadata.num_row_groups):
+        return []
+    group = metadata.row_group(0)
+    return [place for place in texts if group.column(place).total_uncompressed_size < 2 * group.num_rows]
+
+
 def _count_rows(source: DataFile) -> int:
     with _opened(source) as file:
         return int(file.metadata.num_rows)
@@ -104,7 +123,7 @@ def _count_rows(source: DataFile) -> int:
 def _decoded(array: Any) -> Any:
     if pa.types.is_dictionary(array.type) or is_text(array.type):
         array.validate(full=True)
-    return simplified(array)
+    return array if array.type == pa.dictionary(pa.int32(), pa.string()) else simplified(array)
 
 
 def _kind(source: DataFile, field: Any) -> Any:

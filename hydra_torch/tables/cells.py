@@ -63,30 +63,75 @@ def matching(cells: Any, pattern: str) -> Array:
 
 
 def trimmed(cells: Any) -> Any:
-    return pc.utf8_trim_whitespace(cells.fill_null(""))
+    """Exports of fixed width pad with NULs."""
+    return pc.utf8_trim_whitespace(pc.utf8_rtrim(cells.fill_null(""), "\0"))
 
 
 class Levels(NamedTuple):
-    """Row i has the value `values[codes[i]]`. The values are an Arrow array, and all occur once in it."""
+    """Row i has the value `values[codes[i]]`. The values are an Arrow array."""
 
     codes: Array
     values: Any
 
     @classmethod
     def of(cls, array: Any) -> "Levels":
-        encoded = array.dictionary_encode(null_encoding="encode")
-        return cls(encoded.indices.to_numpy(), encoded.dictionary)
+        if not pa.types.is_dictionary(array.type):
+            array = array.dictionary_encode(null_encoding="encode")
+        codes, values = array.indices, array.dictionary
+        if codes.null_count:
+            codes = codes.cast(pa.int32()).fill_null(len(values))
+            values = pa.concat_arrays([values, pa.nulls(1, values.type)])
+        return cls(codes.to_numpy().astype(_code_type(len(values))), values)
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Levels"]) -> "Levels":
+        """Their rows in turn, with each value that occurs listed once."""
+        values = [piece.values for piece in pieces]
+        if len({some.type for some in values}) > 1:  # part files may differ
+            values = list(map(as_text, values))
+        merged = cls.of(pa.concat_arrays(values))
+        own = np.split(merged.codes, np.cumsum(list(map(len, values)))[:-1])
+        codes = np.concatenate([new.take(piece.codes) for new, piece in zip(own, pieces, strict=True)])
+        codes, used = _renumbered(codes, len(merged.values))
+        return cls(codes, merged.values.take(used))
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.codes.nbytes + self.values.nbytes)
+
+    def picked(self, rows: Array) -> "Levels":
+        """Some rows, ascending."""
+        return self if len(rows) == len(self.codes) else Levels(self.codes.take(rows), self.values)
 
     def counts(self, rows: Array | None = None) -> Array:
         return np.bincount(self.codes if rows is None else self.codes[rows], minlength=len(self.values))
 
     def crossed(self, other: "Levels") -> "Levels":
         count = len(other.values)
-        pairs = Levels.of(pa.array(self.codes.astype(np.int64) * count + other.codes))
-        left, right = np.divmod(pairs.values.to_numpy(), max(count, 1))
-        return Levels(
-            pairs.codes, pc.binary_join_element_wise(self.values.take(left), other.values.take(right), JOINT)
+        codes, pairs = _renumbered(
+            self.codes.astype(np.int64) * count + other.codes, len(self.values) * count
         )
+        left, right = np.divmod(pairs, max(count, 1))
+        return Levels(
+            codes, pc.binary_join_element_wise(self.values.take(left), other.values.take(right), JOINT)
+        )
+
+
+def _code_type(count: int) -> Any:
+    return np.uint8 if count <= 1 << 8 else np.uint16 if count <= 1 << 16 else np.int32
+
+
+def _renumbered(keys: Array, bound: int) -> tuple[Array, Array]:
+    """The place of each key among the different ones, and those. All are below `bound`."""
+    if bound > 4 * len(keys):  # a table of all possible keys would cost more than hashing
+        codes, used = Levels.of(pa.array(keys))
+        return codes, used.to_numpy()
+    present = np.zeros(bound, bool)
+    present[keys] = True
+    used = np.flatnonzero(present)
+    places = np.zeros(bound, _code_type(len(used)))
+    places[used] = np.arange(len(used))
+    return places.take(keys), used
 
 
 @dataclass(frozen=True)
@@ -99,6 +144,9 @@ class Notation:
 
     def numbers(self, array: Any) -> Array:
         """float64, with NaN for whatever is no number."""
+        if pa.types.is_dictionary(array.type):
+            codes, values = Levels.of(array)
+            return self.numbers(values).take(codes)
         if pa.types.is_decimal(array.type):  # the direct cast does not round correctly
             return _floats(array.cast(pa.string()))
         if not is_text(array.type):
@@ -113,10 +161,11 @@ class Notation:
                 return _floats(array)
             except pa.ArrowInvalid:
                 continue
-        array = pc.utf8_lower(array)
+        codes, values = Levels.of(array)
+        values = pc.utf8_lower(trimmed(values))
         for written, meant in (("−", "-"), ("^true$", "1"), ("^false$", "0")):
-            array = pc.replace_substring_regex(array, written, meant)
-        return _floats(pc.if_else(pc.match_substring_regex(array, _PLAIN_NUMBER), array, "nan"))
+            values = pc.replace_substring_regex(values, written, meant)
+        return _floats(pc.if_else(pc.match_substring_regex(values, _PLAIN_NUMBER), values, "nan")).take(codes)
 
     def table(self, arrays: Sequence[Any], rows: int) -> Array:
         """The numbers of several columns, a line for each."""
@@ -143,7 +192,7 @@ class Notation:
         values = pc.if_else(matching(values, "true|false"), pc.ascii_title(values), values)
         merged = Levels.of(pc.if_else(matching(values, NO_LEVEL), MISSING, values))
         same = len(merged.values) == len(values)
-        return Levels(written.codes if same else merged.codes[written.codes], merged.values)
+        return Levels(written.codes if same else merged.codes.take(written.codes), merged.values)
 
 
 def as_text(array: Any) -> Any:
@@ -155,7 +204,7 @@ def as_text(array: Any) -> Any:
 
 def written(array: Any, row: int) -> str:
     cell = array[row]
-    return bare(str(cell.as_py())) if cell.is_valid else "null"
+    return bare(str(cell.as_py())) if cell.is_valid else ""
 
 
 def _without_common_gaps(array: Any) -> Any:

@@ -49,8 +49,8 @@ class Cells:
 
     #: With NaN in the gaps.
     numbers: Array
-    #: The Arrow arrays of the columns that are needed as levels.
-    texts: dict[str, Any]
+    #: The columns that are needed as levels, as they are written.
+    texts: dict[str, Levels]
     #: Of "y", "weights" and "offset", those that the table has.
     vectors: dict[str, Array]
 
@@ -107,38 +107,35 @@ class Converter:
             known = y != "" if self.manner.text_target else ~np.isnan(each).any(axis=0)
             if self.manner.labelled_only and not known.all():
                 rows, vectors["y"] = rows[known], y[known]
-                arrays, by_role = (
-                    {key: some[key].filter(known) for key in some} for some in (arrays, by_role)
-                )
-        try:
-            for role, array in by_role.items():
-                if not is_target(role):
-                    vectors[_VECTORS[role]] = row_values(
-                        role, array, self.manner.roles[role], self.manner.notation
-                    )
-            numbers = self._numbers(arrays, len(rows))
-        except BadCell as bad:
-            bad.row = int(rows[bad.row])
-            raise
+        for role, array in by_role.items():
+            if not is_target(role):
+                column = self.manner.roles[role]
+                vectors[_VECTORS[role]] = row_values(role, array, column, self.manner.notation, rows)
+        numbers = self._numbers(arrays, rows, count)
         self.rows, self.unlabelled = self.rows + len(rows), self.unlabelled + count - len(rows)
-        return Cells(numbers, {name: arrays[name] for name in self._as_levels}, vectors)
+        return Cells(
+            numbers, {name: Levels.of(arrays[name]).picked(rows) for name in self._as_levels}, vectors
+        )
 
-    def _numbers(self, arrays: dict[str, Any], rows: int) -> Array:
+    def _numbers(self, arrays: dict[str, Any], rows: Array, count: int) -> Array:
+        """Those in some of the `count` rows."""
         notation = self.manner.notation
-        values = notation.table([arrays[name] for name in self.numbers], rows)
+        values = notation.table([arrays[name] for name in self.numbers], count)
+        values = values if len(rows) == count else values.take(rows, axis=1)
         lacking = ~np.isfinite(values)
         odd = {
-            self.numbers[line]: np.flatnonzero(lacking[line])
+            self.numbers[line]: rows[lacking[line]]
             for line in np.flatnonzero(lacking.any(axis=1))
             if self.numbers[line] not in self.request.numeric
         }
         if self._gaps:
             odd = {name: found for name in odd if len(found := not_gaps(arrays[name], odd[name]))}
-        if self._guess and rows:
+        if self._guess and len(rows):
             self._guess = False
-            if text := {name for name in odd if Tally.of(Levels.of(arrays[name]), notation).is_text}:
+            tallies = {name: Tally.of(Levels.of(arrays[name]).picked(rows), notation) for name in odd}
+            if text := {name for name in odd if tallies[name].is_text}:
                 self._read_as_text(self.text | text)
-                return self._numbers(arrays, rows)
+                return self._numbers(arrays, rows, count)
         if refused := [name for name in odd if name in self._strict]:
             name = min(refused, key=lambda name: odd[name][0])
             cell = written(arrays[name], odd[name][0])
@@ -164,16 +161,17 @@ def targets(array: Any, column: str, manner: Manner) -> Array:
     return y
 
 
-def row_values(role: str, array: Any, column: str, notation: Notation) -> Array:
-    """Weights or offsets. An exposure gives its logarithm."""
+def row_values(
+    role: str, array: Any, column: str, notation: Notation, rows: Array | slice = slice(None)
+) -> Array:
+    """The weights or offsets of some rows. An exposure gives its logarithm."""
     values = notation.numbers(array)
     allowed, needed = {
         "weights": (values >= 0, "a weight must be a number of at least 0"),
         "offset": (True, "an offset must be a finite number"),
         "exposure": (values > 0, "an exposure must be a number above 0"),
     }[role]
-    if len(bad := np.flatnonzero(~(np.isfinite(values) & allowed))):
-        raise BadCell(
-            bad[0], column, f"{needed}, not {shown(written(array, bad[0]))}. Correct or remove the row"
-        )
-    return np.log(values) if role == "exposure" else values
+    if len(bad := np.arange(len(values))[rows][~(np.isfinite(values) & allowed)[rows]]):
+        found = shown(cell) if (cell := written(array, bad[0])) else "missing"
+        raise BadCell(bad[0], column, f"{needed}, not {found}. Correct or remove the row")
+    return np.log(values[rows]) if role == "exposure" else values[rows]

@@ -2,9 +2,10 @@
 
 import logging
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from ..util.arrays import Array, spans
 from ..util.memory import require_memory
 from .coding import JOINT, Coding, Factor
 from .names import joined, shown
+from .row_kernel import put_rows
 from .vocabulary import Part, factor_levels
 
 _UNSEEN = -1
+_CELLS_AT_ONCE = 1 << 17
 
 
 def hashed(factor: str, levels: Sequence[str], bits: int) -> Array:
@@ -39,8 +42,7 @@ class _Index:
         self._by_value: dict[tuple[object, ...], int] | None = None
 
     def places(self, levels: list[str]) -> Array:
-        find = self._places.get
-        places = np.array([find(level, _UNSEEN) for level in levels], np.int32)
+        places = np.fromiter(map(self._places.get, levels, repeat(_UNSEEN)), np.int32, len(levels))
         for at in np.flatnonzero(places == _UNSEEN):
             places[at] = self._respelt(levels[at])
         return places
@@ -90,35 +92,31 @@ class Encoder:
         most = np.count_nonzero(numbers) + np.count_nonzero(flags) + rows * len(coding.factors)
         require_memory(12 * most, "the encoded table")
         indices, values = np.empty(most, np.int32), np.empty(most, numbers.dtype)
-        starts, row = np.zeros(rows + 1, np.int32 if most < 2**31 else np.int64), 0
+        starts, row = np.zeros(rows + 1, np.int64), 0
         for part in parts:
-            columns = self._columns(part)
-            for span in spans(columns.shape[1], size=1 + (1 << 16) // (self._starts[0] + len(columns))):
-                own = slice(row + span.start, row + span.stop)
-                _put(
-                    np.hstack([numbers[own], flags[own]]),
-                    columns[:, span].T,
-                    indices,
-                    values,
-                    starts[own.start :],
-                )
-            row += columns.shape[1]
+            for columns in self._columns(part):
+                own = slice(row, row := row + columns.shape[1])
+                measured = np.hstack([numbers[own], flags[own]])
+                put_rows(measured, columns, indices, values, starts[1:][own], starts[own.start])
+        starts = starts.astype(np.int32 if most < 2**31 else np.int64, copy=False)
         matrix = sparse.csr_array((values[: starts[-1]], indices[: starts[-1]], starts), (rows, coding.width))
         if coding.hash_bits is not None:
             matrix.sum_duplicates()
         return matrix
 
-    def _columns(self, part: Part) -> Array:
-        """For each factor and row, the column that has the 1, or `_UNSEEN`."""
-        bits, rows = self.coding.hash_bits, len(next(iter(part.values())).codes)
-        columns = np.empty((len(self._indices), rows), np.int32)
+    def _columns(self, part: Part) -> Iterator[Array]:
+        """For each factor and row, the column that has the 1, or `_UNSEEN`. A few rows at a time."""
+        bits, factors = self.coding.hash_bits, []
         for place, factor in enumerate(self.coding.factors):
-            codes, values = factor_levels(factor.inputs, part)
-            levels = values.to_pylist()
+            own = factor_levels(factor.inputs, part)
+            levels = own.values.to_pylist()
             found = self._indices[place].places(levels) if bits is None else hashed(factor.name, levels, bits)
-            np.where(found == _UNSEEN, found, found + self._starts[place]).take(codes, out=columns[place])
-            self.unseen[place] += np.count_nonzero(columns[place] == _UNSEEN)
-        return columns
+            if (unseen := found == _UNSEEN).any():
+                self.unseen[place] += own.counts()[unseen].sum()
+            factors.append((own.codes, np.where(unseen, found, found + self._starts[place])))
+        size = max(256, _CELLS_AT_ONCE // (self._starts[0] + len(factors)))
+        for span in spans(len(own.codes), size=size):
+            yield np.array([columns.take(codes[span]) for codes, columns in factors], np.int32)
 
     def report(self, comm: Communicator) -> None:
         """Collective. Say what was filled in, and what was not known."""
@@ -131,23 +129,6 @@ class Encoder:
         if any(unseen):
             names = [factor.name for factor in self.coding.factors]
             note(f"levels that were not seen in training are all zeros: {_cells(names, unseen)}")
-
-
-def _put(measured: Array, columns: Array, indices: Array, values: Array, starts: Array) -> None:
-    """Write some rows' entries from `starts[0]` on, and their ends after it."""
-    (rows, first), at = measured.shape, int(starts[0])
-    if not first and columns.min() > _UNSEEN:
-        indices[at : at + columns.size].reshape(columns.shape)[:] = columns
-        values[at : at + columns.size] = 1
-        starts[1 : rows + 1] = at + columns.shape[1] * np.arange(1, rows + 1)
-        return
-    kept = np.hstack([measured != 0, columns != _UNSEEN])
-    starts[1 : rows + 1] = at + np.cumsum(kept.sum(axis=1))
-    own = slice(at, starts[rows])
-    indices[own] = np.hstack([np.broadcast_to(np.arange(first, dtype=np.int32), measured.shape), columns])[
-        kept
-    ]
-    values[own] = np.hstack([measured, np.ones(columns.shape, values.dtype)])[kept]
 
 
 def _cells(names: Sequence[str], counts: Sequence[float]) -> str:

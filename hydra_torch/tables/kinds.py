@@ -35,7 +35,7 @@ class Tally:
         word = ~(number | numeral | matching(cells, NO_NUMBER))
 
         def some(chosen: Array, few: int) -> tuple[str, ...]:
-            return tuple(cells.filter(chosen).unique()[: few + 1].to_pylist())
+            return tuple(cells.filter(chosen & (counts > 0)).unique()[: few + 1].to_pylist())
 
         numbers, numerals, words = (int(counts[chosen].sum()) for chosen in (number, numeral, word))
         return cls(numbers, numerals, words, some(number | numeral, _FEW_NUMBERS), some(word, _FEW_WORDS))
@@ -65,5 +65,7 @@ class Tally:
 
 def not_gaps(array: Any, rows: Array) -> Array:
     """Those of some rows whose cells do not stand for a missing number."""
-    codes, values = Levels.of(array.take(rows))
+    if (cells := array.take(rows)).null_count == len(rows):
+        return rows[:0]
+    codes, values = Levels.joined([Levels.of(cells)])
     return np.asarray(rows[~matching(trimmed(as_text(values)), NO_NUMBER)[codes]])

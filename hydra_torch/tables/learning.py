@@ -11,7 +11,7 @@ import numpy as np
 from ..comm import Communicator
 from ..errors import InputError
 from ..util.arrays import Array
-from .cells import Levels, as_text, pa
+from .cells import Levels, pa
 from .coding import Coding
 from .converting import Cells, Converter, Manner
 from .encoder import Encoder
@@ -27,7 +27,7 @@ from .vocabulary import Part, Vocabulary
 Scan = Callable[[Converter], Iterable[Cells]]
 
 #: Blocks are joined up to this size, since each costs time for every level in it.
-_PART_ROWS, _PART_BYTES = 1 << 17, 16 << 20
+_PART_ROWS, _PART_BYTES = 1 << 20, 16 << 20
 
 
 class Encoded(NamedTuple):
@@ -41,8 +41,8 @@ class _Pass:
     def __init__(self, converter: Converter, cells: Iterable[Cells], keep: bool, survey: bool) -> None:
         self.converter, self.parts = converter, list[Part]()
         self._keep, self._survey = keep, survey
-        self._tallies, self._waiting = defaultdict[str, Tally](Tally), list[Cells]()
-        numbers, vectors, size = bytearray(), [converter.manner.no_vectors()], 0
+        self._tallies, self._waiting = defaultdict[str, Tally](Tally), list[dict[str, Levels]]()
+        numbers, vectors, size, rows = bytearray(), [converter.manner.no_vectors()], 0, 0
         self._start()
         for block in cells:
             if not len(block.numbers):
@@ -55,11 +55,11 @@ class _Pass:
                 numbers += block.numbers.reshape(-1).view(np.uint8).data
                 vectors.append(block.vectors)
             if block.texts:
-                self._waiting.append(block)
-                size += block.numbers.nbytes + sum(array.nbytes for array in block.texts.values())
-                rows = sum(len(waiting.numbers) for waiting in self._waiting)
+                self._waiting.append(block.texts)
+                size += sum(levels.nbytes for levels in block.texts.values())
+                rows += len(block.numbers)
                 if not keep or size >= _PART_BYTES or rows >= _PART_ROWS:
-                    size = 0
+                    size = rows = 0
                     self._add_part()
         if self._waiting:
             self._add_part()
@@ -73,11 +73,8 @@ class _Pass:
 
     def _add_part(self) -> None:
         converter, part = self.converter, {}
-        for name in self._waiting[0].texts:
-            arrays = [block.texts[name] for block in self._waiting]
-            if len({array.type for array in arrays}) > 1:  # part files may differ
-                arrays = list(map(as_text, arrays))
-            as_written = Levels.of(pa.concat_arrays(arrays))
+        for name in list(self._waiting[0]):
+            as_written = Levels.joined([texts.pop(name) for texts in self._waiting])
             if name in converter.text and name not in converter.request.categorical:
                 self._tallies[name] += Tally.of(as_written, converter.manner.notation)
             part[name] = converter.manner.notation.levels(as_written)
@@ -107,6 +104,7 @@ class _Pass:
 
     def encoded(self, encoder: Encoder) -> Encoded:
         """Each part is freed once it is in the matrix."""
+        pa.default_memory_pool().release_unused()
         parts = (self.parts.pop(0) for _ in range(len(self.parts)))
         return Encoded(encoder.matrix(self.numbers, parts), self.vectors)
 
@@ -204,7 +202,7 @@ def apply_in_blocks(
     converter, encoder = _converter_for(coding, manner), Encoder(coding)
     for block in scan(converter):
         if len(block.numbers):
-            part = {name: manner.notation.levels(Levels.of(array)) for name, array in block.texts.items()}
+            part = {name: manner.notation.levels(Levels.joined([own])) for name, own in block.texts.items()}
             yield Encoded(encoder.matrix(block.numbers, [part]), block.vectors)
     if not learnt:
         _note_unlabelled(comm, converter)

@@ -112,7 +112,7 @@ def number_fault(cell: str, decimal: str, column: str | None, for_frame: bool = 
     """Why a cell is no number, and the ways out. `column` is None unless it is a feature."""
     if is_gap(cell):
         why = "" if column is None else ", and the model has no mean to put there"
-        return f"the value is missing ({shown(cell)}){why}. Fill it in, or remove the row"
+        return f"the value is missing{f' ({shown(cell)})' * bool(cell)}{why}. Fill it in, or remove the row"
     if not for_frame and (is_grouped(cell) or (is_number(cell) and ("," if decimal == "." else ".") in cell)):
         cause = (
             f"{shown(cell)} is not a number with the decimal mark {decimal!r}. State the mark with "

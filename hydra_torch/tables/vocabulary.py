@@ -2,8 +2,9 @@
 
 import json
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
+from itertools import chain
 from typing import NoReturn
 
 import numpy as np
@@ -53,7 +54,11 @@ class Vocabulary:
             return
         for inputs, seen in zip(self.inputs, self._counts, strict=True):
             levels = factor_levels(inputs, part)
-            _count(seen, dict(zip(levels.values.to_pylist(), levels.counts(rows).tolist(), strict=True)))
+            counts = levels.counts(rows)
+            _count(
+                seen,
+                zip(levels.values.filter(counts > 0).to_pylist(), counts[counts > 0].tolist(), strict=True),
+            )
         sizes = list(map(len, self._counts))
         if self.request.min_count == 1 and sum(sizes) > MAX_LEVELS:
             self._refuse(sizes, f"{MAX_LEVELS:,} levels")
@@ -103,7 +108,7 @@ class Vocabulary:
             seen.clear()
         for told in comm.all_to_all([np.frombuffer(json.dumps(own).encode(), np.uint8) for own in outgoing]):
             for seen, more in zip(self._counts, json.loads(told.tobytes()), strict=True):
-                _count(seen, more)
+                _count(seen, more.items())
         return self._counts
 
     def _factors(self, comm: Communicator, owned: list[Counts]) -> tuple[Factor, ...]:
@@ -119,7 +124,7 @@ class Vocabulary:
 
         def whole(levels: list[list[str]]) -> list[tuple[str, ...]]:
             told = comm.gather_json(levels)
-            return [tuple(sorted(level for own in told for level in own[i])) for i in range(len(levels))]
+            return [tuple(sorted(chain(*(own[i] for own in told)))) for i in range(len(levels))]
 
         fits = (
             sum(sizes) + sum(rare_sizes) <= MAX_LEVELS
@@ -129,9 +134,9 @@ class Vocabulary:
         return tuple(map(Factor, self.inputs, whole(kept), shared))
 
 
-def _count(seen: Counts, more: Counts) -> None:
+def _count(seen: Counts, more: Iterable[tuple[str, int]]) -> None:
     before = seen.get
-    seen.update({level: before(level, 0) + count for level, count in more.items() if count})
+    seen.update({level: before(level, 0) + count for level, count in more} if seen else more)
 
 
 def _stored_bytes(levels: list[str]) -> int:
