@@ -1,7 +1,9 @@
 """CSV, TSV and other text tables. Arrow splits the cells."""
 
 import io
-from collections.abc import Iterator
+import logging
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -11,26 +13,19 @@ import numpy as np
 
 from ..comm import Communicator
 from ..errors import InputError, import_extra
-from ..tables.cells import BadCell, Notation, pa, pc
+from ..tables.cells import COMMON_GAPS, BadCell, Notation, pa, pc
+from ..tables.coding import Coding
 from ..tables.converting import Cells, Converter
 from ..tables.encoding import HeldOut
-from ..tables.names import shown
+from ..tables.names import listed, shown
 from ..tables.schema import Schema
-from ..tables.spelling import (
-    NOT_UTF8,
-    are_labels,
-    decimal_mark,
-    group_marks,
-    is_gap,
-    is_missing,
-    is_numeral,
-    is_undecoded,
-)
+from ..tables.spelling import NOT_UTF8, are_labels, as_western, is_missing, is_undecoded
 from .blocks import Block, Share
 from .files import DataFile
 from .header import choose_columns, names_in
 from .layout import Layout, find_layout
 from .lines import CUT_IN_QUOTES, Fault, parsed_blocks, text_ranges
+from .notation import decimal_mark, group_marks, numerals, unit_of
 from .options import Like, ReadOptions
 from .table_reader import TableReader
 
@@ -49,6 +44,8 @@ class Delimited(TableReader):
         else:
             raise InputError(f"{sources[0].name} has no rows of data below its first line")
         self.first, self.layout, self._from_start = source, layout, False
+        #: Whether some text was taken for Windows-1252, and whether Arrow has read all numbers by itself.
+        self._western, self._plain = layout.western, True
         names = names_in(source.name, layout.names)
         columns = choose_columns(names, options, like)
         sample = [cells for cells in layout.sample if len(cells) == len(layout.names)]
@@ -56,10 +53,9 @@ class Delimited(TableReader):
             note = f"{source.name}: the first column has no name, so it is left out as a row index"
             columns = replace(columns, note=note)
 
-        wanted = [*columns.request.inputs, *columns.roles.values()]
         cells = {
-            name: [row[place] for row in sample]
-            for name, place in zip(wanted, columns.places(names), strict=True)
+            name: [as_western(row[place]) for row in sample]
+            for name, place in zip(columns.wanted, columns.places(names), strict=True)
         }
         targets = cells.get(columns.roles.get("target", ""), [])
         if options.target is None and all(map(is_missing, targets)):  # a test file's column to fill in
@@ -69,12 +65,29 @@ class Delimited(TableReader):
             if known.coding is None
             else set(known.coding.inputs) - set(known.coding.numbers)
         )
-        used = [
-            cell for name in cells if name not in coded and _are_numbers(cells[name]) for cell in cells[name]
-        ]
-        decimal = options.decimal or decimal_mark(source.name, used, layout.dialect.separator)
-        notation = Notation(decimal, group_marks(used, decimal, stated=options.decimal is not None))
-        self._settle(columns, are_labels(targets), notation, np.float64, named=layout.has_header)
+        meant = {name: own for name in cells if name not in coded and (own := numerals(cells[name]))}
+        units = {name: unit for name in meant if (unit := unit_of(cells[name]))}
+        decimal = options.decimal or decimal_mark(source.name, list(meant.values()), layout.dialect.separator)
+        groups = group_marks(meant.values(), decimal, stated=options.decimal is not None)
+        self._settle(
+            columns,
+            are_labels(targets),
+            Notation(decimal, groups, units),
+            np.float64,
+            named=layout.has_header,
+        )
+
+    def _announce(self, comm: Communicator, coding: Coding) -> None:
+        super()._announce(comm, coding)
+        note, units = logging.getLogger("hydra_torch").warning, self.manner.notation.units
+        if comm.max(self._western)[0] and comm.rank == 0:
+            note(
+                f"{self.first.name} is not UTF-8, and was read as cp1252. If that garbles names, give its "
+                "--encoding"
+            )
+        numbers = [*coding.numbers, *self.columns.roles.values()]
+        if comm.rank == 0 and (percentages := [name for name in numbers if units.get(name) == "%"]):
+            note(f"{listed(percentages)}: percentages are read as fractions, so 5% is 0.05")
 
     def part(self, comm: Communicator, size: int, held_out: HeldOut | None) -> Block:
         """A rank that starts inside a cell may fail in any way, but the ranks raise the first one's error."""
@@ -109,10 +122,23 @@ class Delimited(TableReader):
             return None
         strict = self.columns.count is not None
         unnamed = [place for place, name in enumerate(layout.names) if place and not name and strict]
+        if self._plain and not unnamed and (numbers := converter.only_numbers()):
+            numeric = {
+                place for name, place in zip(self.columns.wanted, places, strict=True) if name in numbers
+            }
+            with suppress(pa.ArrowInvalid, BadCell):
+                arrays = _split(cleaned, layout, places, numeric, self.manner.notation.decimal)
+                return self.converted(converter, arrays)
+            self._plain = False
         try:
             arrays = _split(cleaned, layout, places + unnamed)
         except pa.ArrowInvalid as error:
-            raise _misshapen_row(layout, places + unnamed, text, error) from None
+            repaired = as_western(text.decode(errors="surrogateescape")).encode(errors="surrogateescape")
+            try:
+                arrays = _split(layout.dialect.cleaned(repaired), layout, places + unnamed)
+            except pa.ArrowInvalid:
+                raise _misshapen_row(layout, places + unnamed, text, error) from None
+            self._western = True
         try:
             for place, array in zip(unnamed, arrays[len(places) :], strict=True):
                 if (row := pc.index(pc.equal(pc.utf8_trim_whitespace(array), ""), False).as_py()) >= 0:
@@ -123,13 +149,11 @@ class Delimited(TableReader):
             raise Fault(found.begin if found else 0, str(bad)) from None
 
 
-def _are_numbers(cells: list[str]) -> bool:
-    """Dates, addresses and codes say nothing of the decimal mark."""
-    return 2 * sum(is_numeral(cell) or is_gap(cell) for cell in cells) > len(cells)
-
-
-def _split(text: bytes, layout: Layout, places: list[int]) -> list[Any]:
-    """The cells of some columns, as text."""
+def _split(
+    text: bytes, layout: Layout, places: list[int], numeric: Collection[int] = (), decimal: str = "."
+) -> list[Any]:
+    """The cells of some columns as text. If some are `numeric`, the others come as codes."""
+    other = pa.dictionary(pa.int32(), pa.string()) if numeric else pa.string()
     keys = [str(place) for place in range(len(layout.names))]
     wanted = [keys[place] for place in places]
     # Arrow takes a byte-order mark off the start, which must not depend on where a block begins.
@@ -139,8 +163,9 @@ def _split(text: bytes, layout: Layout, places: list[int]) -> list[Any]:
         csv.ParseOptions(delimiter=layout.dialect.separator, newlines_in_values=True),
         csv.ConvertOptions(
             include_columns=list(dict.fromkeys(wanted)),
-            column_types=dict.fromkeys(wanted, pa.string()),
-            null_values=["", "NA"],
+            column_types={keys[place]: pa.float64() if place in numeric else other for place in places},
+            null_values=COMMON_GAPS,
+            decimal_point=decimal,
             strings_can_be_null=True,
         ),
     )
@@ -160,6 +185,6 @@ def _misshapen_row(layout: Layout, places: list[int], text: bytes, error: Except
                 f"{len(row.cells)}, beginning with {shown(row.cells[0])}. Correct or remove the line, or "
                 "state the layout with --separator and --header",
             )
-        if any(is_undecoded(row.cells[place]) for place in places):
+        if any(is_undecoded(as_western(row.cells[place])) for place in places):
             return Fault(row.begin, NOT_UTF8)
     return Fault(0, f"a row from here on cannot be split into cells: {shown(str(error), 200)}")

@@ -97,7 +97,7 @@ def format_of(source: DataFile, options: ReadOptions) -> str:
     if what := next((what for pattern, what in _UNSUPPORTED.items() if re.match(pattern, head)), None):
         raise InputError(f"{source.name} is {what}. {_FORMATS}")
     text = source.text_head
-    if b"\0" in text[:512]:
+    if b"\0" in text[:512] and re.match(rb"(?s)[^\n]*\0|.*[\x01-\x08\x0e-\x1a]", text[:512]):
         raise InputError(f"{source.name} is binary data of an unknown kind. {_FORMATS}")
     if re.match(rb"(?i)\s*%%?MatrixMarket", text):
         return "Matrix Market"

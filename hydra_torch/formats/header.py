@@ -32,14 +32,19 @@ class ChosenColumns:
     count: int | None
     note: str | None = None
 
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """The inputs, and then the roles, which may repeat one."""
+        return (*self.request.inputs, *self.roles.values())
+
     def places(self, names: Names) -> list[int]:
-        """The positions of the inputs, and then of the roles, which may repeat one."""
+        """The positions of `wanted`."""
         count, why = sum(map(bool, names.names)), "which the first file has"
         if self.count is not None and count > self.count:
             raise InputError(f"{names.file} has {count} columns, but the first file has {self.count}")
-        wanted = list(dict.fromkeys([*self.request.inputs, *self.roles.values()]))
+        wanted = list(dict.fromkeys(self.wanted))
         place = dict(zip(wanted, names.find_all(wanted, why), strict=True))
-        return [place[name] for name in (*self.request.inputs, *self.roles.values())]
+        return [place[name] for name in self.wanted]
 
     def without_target(self) -> "ChosenColumns":
         return replace(self, roles={role: name for role, name in self.roles.items() if not is_target(role)})

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..tables.names import folded, shown
-from ..tables.spelling import NOT_UTF8, bare, is_number, is_undecoded
+from ..tables.spelling import NOT_UTF8, as_western, bare, is_number, is_undecoded
 from .files import DataFile
 from .lines import first_lines
 from .options import ReadOptions
 
-_SAMPLE_LINES = 300
+_SAMPLE_LINES, _TITLE_LINES = 300, 100
 #: In order of preference. A comma comes late, because it is also a decimal mark.
 _SEPARATORS = "\t;|,"
 #: No group is possessive: Python before 3.11.5 matches those wrongly (CPython issues 100061 and 106052).
@@ -63,6 +63,8 @@ class Dialect:
             parts = []
 
     def _cells(self, row: bytes) -> list[str]:
+        if b'"' not in row:
+            return list(map(bare, row.decode(errors="surrogateescape").split(self.separator)))
         cells = []
         for match in self._cell.finditer(row):
             quoted, rest, more = match.groups(b"")
@@ -88,6 +90,8 @@ class Layout:
     #: The byte at which the data begins.
     start: int
     sample: list[list[str]]
+    #: Whether the names were taken for Windows-1252.
+    western: bool = False
 
 
 def find_layout(source: DataFile, options: ReadOptions, hints: Iterable[str]) -> Layout | None:
@@ -112,15 +116,25 @@ def find_layout(source: DataFile, options: ReadOptions, hints: Iterable[str]) ->
     else:
         header = stated
     names, sample = list(header.cells), [row.cells for row in rows if row.line > header.line]
+    western, names = is_undecoded("".join(names)), list(map(as_western, names))
     if is_undecoded("".join(names)):
         raise InputError(f"{source.name}, line {header.line}: {NOT_UTF8}")
     width = _usual_width(sample)[0] if sample else len(names)
+    if names[0] and _has_row_names(names, sample):
+        names.insert(0, "")
     if names[0].startswith("# ") or (names[0] == "#" and len(names) > width):  # as numpy.savetxt writes it
         names[:1] = names[0][2:].split(None, 0)
     # The header and the rows may differ in trailing separators.
     if not any(names[width:]) and not any(any(cells[len(names) :]) for cells in sample):
         names = (names + [""] * width)[:width]
-    return Layout(dialect, names, True, header.end, sample)
+    return Layout(dialect, names, True, header.end, sample, western)
+
+
+def _has_row_names(names: list[str], sample: list[list[str]]) -> bool:
+    """As R's write.table writes them: a first cell, different in each row, which the header skips."""
+    one_more = all(len(cells) == len(names) + 1 for cells in sample) and any(cells[-1] for cells in sample)
+    keys = {cells[0] for cells in sample if cells[0].isdigit() or not is_number(cells[0])}
+    return one_more and len(keys) == len(sample) > 2
 
 
 def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
@@ -158,7 +172,11 @@ def _header(file: str, rows: list[Row], hints: set[str]) -> Row:
 
     top = next((count for count, row in enumerate(rows) if is_data(row.cells)), len(rows))
     # A header that holds a known name may have numbers for its other names.
-    named = [row for row in rows[: top + 1] if not hints.isdisjoint(map(folded, row.cells))]
+    named = [
+        row
+        for row in rows[: min(top, _TITLE_LINES) + 1]
+        if not hints.isdisjoint(folded(as_western(cell)) for cell in row.cells)
+    ]
     if candidates := named or rows[:top]:
         # The first of the fullest, so that a row of units below it is met as data, and reported.
         return max(candidates, key=lambda row: min(sum(map(bool, row.cells[1:])), filled - 1))

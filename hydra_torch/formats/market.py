@@ -53,7 +53,7 @@ def _header(source: DataFile) -> _Header:
     banner, start = None, 0
     for number, line in enumerate(first_lines(source, 100_000), 1):
         start += len(line)
-        if not (line := line.strip().lower()):
+        if not (line := line.replace("\u00a0".encode(), b" ").strip().lower()):
             continue
         if banner is None:
             if not (banner := _BANNER.fullmatch(line)) or banner.group(1, 2) == (b"array", b"pattern"):

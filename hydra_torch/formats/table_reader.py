@@ -51,15 +51,21 @@ class TableReader(Reader):
             assert rows is not None
         else:
             rows = apply(comm, scan, coding, self.manner)
-        self._adopt(coding, comm.rank)
+        self._adopt(coding)
+        self._announce(comm, coding)
         return _block(rows)
 
     def blocks(self, share: Share, size: int) -> Iterator[Block]:
         """Without a model the table is read twice, first to learn its encoding."""
         scan = partial(self.scan, share, size)
         coding = self._known_coding() or learn(Solo(), scan, self.columns.request, self.manner, keep=False)[0]
-        self._adopt(coding, share.rank)
+        self._adopt(coding)
         yield from map(_block, apply_in_blocks(Solo(), scan, coding, self.manner, learnt=self.like is None))
+        self._announce(Solo(), coding)
+
+    def _announce(self, comm: Communicator, coding: Coding) -> None:
+        """Collective. Say how the file was understood, once it has been read."""
+        self.columns.announce(comm.rank)
 
     def _known_coding(self) -> Coding | None:
         if self.like is None:
@@ -71,8 +77,7 @@ class TableReader(Reader):
         }
         return replace(coding, lenient=(*coding.lenient, *asked.intersection(coding.numbers)))
 
-    def _adopt(self, coding: Coding, rank: int) -> None:
-        self.columns.announce(rank)
+    def _adopt(self, coding: Coding) -> None:
         roles: dict[str, Any] = self.columns.without_target().roles
         if targets := [name for role, name in self.columns.roles.items() if is_target(role)]:
             roles |= {"target": targets[0] if self._named else None, "more_targets": (*targets[1:],) or None}

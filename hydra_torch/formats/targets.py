@@ -11,7 +11,6 @@ from ..tables.names import shown
 from ..tables.spelling import (
     are_labels,
     bare,
-    decimal_mark,
     is_grouped,
     is_missing,
     is_number,
@@ -24,6 +23,7 @@ from .detect import format_of, reader_for, usable_sources
 from .files import HEAD_BYTES, DataFile, sample_checksum
 from .header import exists
 from .lines import parsed_blocks
+from .notation import decimal_mark
 from .numpy_files import stored_arrays
 from .options import ReadOptions
 
@@ -144,7 +144,7 @@ def _text_targets(source: DataFile, options: ReadOptions) -> Array:
             if (
                 not is_text
                 and options.decimal is None
-                and decimal_mark(source.name, cells.values(), ",") == ","
+                and decimal_mark(source.name, [list(cells.values())], ",") == ","
             ):
                 raise InputError(
                     f"{source.name} has commas between digits. If they are decimal marks, give "

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,13 @@ from ..errors import import_extra
 from ..util.arrays import Array
 from .coding import JOINT, MISSING
 from .names import shown
-from .spelling import NO_LEVEL, bare, is_missing, label_fault
+from .spelling import BLANKS, NO_LEVEL, bare, is_missing, is_number, label_fault, number_fault
 
 pa = import_extra("pyarrow", "tables")
 pc = import_extra("pyarrow.compute", "tables")
 
 _PLAIN_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
-_COMMON_GAPS = ["", "NA", "N/A", "?", "NULL", "null"]
+COMMON_GAPS = ["", "NA", "N/A", "?", "NULL", "null"]
 
 
 class BadCell(Exception):
@@ -141,9 +141,13 @@ class Notation:
     decimal: str = "."
     #: The marks that may group thousands.
     groups: str = ""
+    #: "%" or a currency's sign, for the columns whose numbers have one.
+    units: Mapping[str, str] = field(default_factory=dict)
 
-    def numbers(self, array: Any) -> Array:
+    def numbers(self, array: Any, column: str = "") -> Array:
         """float64, with NaN for whatever is no number."""
+        if column in self.units:
+            return self._amounts(trimmed(array.cast(pa.string())), self.units[column])
         if pa.types.is_dictionary(array.type):
             codes, values = Levels.of(array)
             return self.numbers(values).take(codes)
@@ -167,11 +171,31 @@ class Notation:
             values = pc.replace_substring_regex(values, written, meant)
         return _floats(pc.if_else(pc.match_substring_regex(values, _PLAIN_NUMBER), values, "nan")).take(codes)
 
-    def table(self, arrays: Sequence[Any], rows: int) -> Array:
+    def _amounts(self, cells: Any, unit: str) -> Array:
+        if unit == "%":
+            numbers = self.numbers(pc.replace_substring_regex(cells, f"{BLANKS}%$", ""))
+            return np.where(matching(cells, ".*%") | (numbers == 0), numbers / 100, np.nan)
+        sign = f"{BLANKS}[{unit}]{BLANKS}"
+        # As accountants write zero and a negative amount.
+        for written, meant in ((f"^({sign}-|-{sign})$", "0"), (sign, ""), (r"^\((.+)\)$|^(.+)-$", r"-\1\2")):
+            cells = pc.replace_substring_regex(cells, written, meant)
+        return self.numbers(cells)
+
+    def table(self, columns: Mapping[str, Any], rows: int) -> Array:
         """The numbers of several columns, a line for each."""
-        if arrays and all(array.type == pa.string() for array in arrays):  # one call, however wide the table
-            return self.numbers(pa.concat_arrays(arrays)).reshape(len(arrays), rows)
-        return np.array([self.numbers(array) for array in arrays]).reshape(len(arrays), rows)
+        arrays, shape = list(columns.values()), (len(columns), rows)
+        if len({array.type for array in arrays}) == 1 and self.units.keys().isdisjoint(columns):
+            return self.numbers(pa.concat_arrays(arrays)).reshape(shape)  # one call, however wide the table
+        return np.array([self.numbers(array, name) for name, array in columns.items()]).reshape(shape)
+
+    def fault(self, array: Any, row: int, column: str, is_feature: bool, for_frame: bool = False) -> BadCell:
+        """Why a cell is no number."""
+        cell = written(array, row)
+        if self.units.get(column) == "%" and is_number(cell):
+            return BadCell(row, column, f"{shown(cell)} has no % sign, unlike other cells. Write them alike")
+        return BadCell(
+            row, column, number_fault(cell, self.decimal, column if is_feature else None, for_frame)
+        )
 
     def _ungrouped(self, array: Any) -> Any:
         marks = f"[{self.groups}]"
@@ -208,7 +232,7 @@ def written(array: Any, row: int) -> str:
 
 
 def _without_common_gaps(array: Any) -> Any:
-    return pc.if_else(pc.is_in(array, pa.array(_COMMON_GAPS)), None, array)
+    return pc.if_else(pc.is_in(array, pa.array(COMMON_GAPS)), None, array)
 
 
 def _floats(array: Any) -> Array:

@@ -12,7 +12,6 @@ from .cells import BadCell, Levels, Notation, labels, written
 from .kinds import Tally, not_gaps
 from .names import shown
 from .request import Request
-from .spelling import number_fault
 
 
 @dataclass(frozen=True)
@@ -96,6 +95,19 @@ class Converter:
         #: The cells in each of `numbers` that hold none.
         self.lacking = np.zeros(len(self.numbers), np.int64)
 
+    def only_numbers(self) -> set[str]:
+        """The columns whose text is of no use, if a reader can make numbers of all their cells."""
+        roles = {
+            name
+            for role, name in self.manner.roles.items()
+            if role != "target" or not self.manner.text_target
+        }
+        return (
+            set()
+            if self._guess
+            else {*self.numbers, *roles} - self._as_levels - set(self.manner.notation.units)
+        )
+
     def __call__(self, inputs: Sequence[Any], by_role: Mapping[str, Any]) -> Cells:
         """`inputs` are the arrays of the request's inputs."""
         arrays, count = dict(zip(self.request.inputs, inputs, strict=True)), len(inputs[0])
@@ -120,7 +132,7 @@ class Converter:
     def _numbers(self, arrays: dict[str, Any], rows: Array, count: int) -> Array:
         """Those in some of the `count` rows."""
         notation = self.manner.notation
-        values = notation.table([arrays[name] for name in self.numbers], count)
+        values = notation.table({name: arrays[name] for name in self.numbers}, count)
         values = values if len(rows) == count else values.take(rows, axis=1)
         lacking = ~np.isfinite(values)
         odd = {
@@ -138,10 +150,7 @@ class Converter:
                 return self._numbers(arrays, rows, count)
         if refused := [name for name in odd if name in self._strict]:
             name = min(refused, key=lambda name: odd[name][0])
-            cell = written(arrays[name], odd[name][0])
-            raise BadCell(
-                odd[name][0], name, number_fault(cell, notation.decimal, name, self.request.for_frame)
-            )
+            raise notation.fault(arrays[name], odd[name][0], name, True, self.request.for_frame)
         for name, found in odd.items():
             self.faults[name] += Tally.of(Levels.of(arrays[name].take(found)), notation)
         numbers = np.array(values.T, self.manner.dtype, order="C")
@@ -155,9 +164,9 @@ def targets(array: Any, column: str, manner: Manner) -> Array:
     """With NaN or "" for those that are missing."""
     if manner.text_target:
         return labels(array, column)
-    y = manner.notation.numbers(array)
+    y = manner.notation.numbers(array, column)
     if len(lacking := np.flatnonzero(~np.isfinite(y))) and len(bad := not_gaps(array, lacking)):
-        raise BadCell(bad[0], column, number_fault(written(array, bad[0]), manner.notation.decimal, None))
+        raise manner.notation.fault(array, bad[0], column, is_feature=False)
     return y
 
 
@@ -165,7 +174,7 @@ def row_values(
     role: str, array: Any, column: str, notation: Notation, rows: Array | slice = slice(None)
 ) -> Array:
     """The weights or offsets of some rows. An exposure gives its logarithm."""
-    values = notation.numbers(array)
+    values = notation.numbers(array, column)
     allowed, needed = {
         "weights": (values >= 0, "a weight must be a number of at least 0"),
         "offset": (True, "an offset must be a finite number"),

@@ -1,6 +1,7 @@
 """Learning a table's encoding from its rows, on all ranks together, and applying a model's."""
 
 import logging
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple
@@ -21,6 +22,7 @@ from .means import Means
 from .names import joined, listed, shown
 from .request import Request
 from .spelling import unlabelled_note
+from .totals import LastRow
 from .vocabulary import Part, Vocabulary
 
 #: One pass over a rank's rows, which hands each block to the converter. There may be several.
@@ -28,6 +30,8 @@ Scan = Callable[[Converter], Iterable[Cells]]
 
 #: Blocks are joined up to this size, since each costs time for every level in it.
 _PART_ROWS, _PART_BYTES = 1 << 20, 16 << 20
+#: More levels than this are codes, in which letter case may well matter.
+_TYPED_LEVELS = 300
 
 
 class Encoded(NamedTuple):
@@ -39,7 +43,7 @@ class _Pass:
     """One pass over a rank's rows. It surveys them as they come, or keeps them, or both."""
 
     def __init__(self, converter: Converter, cells: Iterable[Cells], keep: bool, survey: bool) -> None:
-        self.converter, self.parts = converter, list[Part]()
+        self.converter, self.parts, self.last_row = converter, list[Part](), LastRow()
         self._keep, self._survey = keep, survey
         self._tallies, self._waiting = defaultdict[str, Tally](Tally), list[dict[str, Levels]]()
         numbers, vectors, size, rows = bytearray(), [converter.manner.no_vectors()], 0, 0
@@ -49,13 +53,14 @@ class _Pass:
                 continue
             if converter.rows == len(block.numbers):  # the first block settles which columns are text
                 self._start()
+            self.last_row.add(block)
             if survey:
                 self.means.add(block.numbers)
             if keep:
                 numbers += block.numbers.reshape(-1).view(np.uint8).data
                 vectors.append(block.vectors)
             if block.texts:
-                self._waiting.append(block.texts)
+                self._waiting.append(dict(block.texts))
                 size += sum(levels.nbytes for levels in block.texts.values())
                 rows += len(block.numbers)
                 if not keep or size >= _PART_BYTES or rows >= _PART_ROWS:
@@ -121,6 +126,7 @@ def learn(
     """Collective. The coding, and with `keep` this rank's rows in it. No target has a part in it."""
     done = _settled_pass(comm, scan, request, manner, keep, survey=held_out is None)
     converter = done.converter
+    done.last_row.check(comm)
     if held_out is not None:
         counts = comm.gather_json(converter.rows)
         with comm.together():
@@ -217,6 +223,19 @@ def _note_unlabelled(comm: Communicator, converter: Converter) -> None:
         logging.getLogger("hydra_torch").warning(unlabelled_note(unlabelled, rows + unlabelled))
 
 
+def _twins(coding: Coding) -> list[str]:
+    """For each column of a few levels that has them, two that look like one typed in two ways."""
+    found = []
+    for factor in coding.factors:
+        seen = dict[str, str]()
+        for level in factor.levels if len(factor.inputs) == 1 and len(factor.levels) <= _TYPED_LEVELS else ():
+            first = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().rstrip("."), level)
+            if first != level and len(level) > 1:
+                found.append(f"{shown(first)} and {shown(level)} in {shown(factor.name)}")
+                break
+    return found
+
+
 def _notes(coding: Coding, request: Request, identifiers: list[str], empty: list[str]) -> Iterator[str]:
     if coding.hash_bits is not None:
         names = listed([factor.name for factor in coding.factors], 5)
@@ -231,5 +250,7 @@ def _notes(coding: Coding, request: Request, identifiers: list[str], empty: list
             f"{listed(identifiers)}: different in nearly every row, like a name or an identifier, which is "
             f"of no use on new rows. Leave it out with {request.option('drop', identifiers[0])}"
         )
+    if twins := _twins(coding):
+        yield f"levels that differ only in letter case or a final stop are kept apart: {joined(twins, 3)}"
     if empty:
         yield f"{listed(empty)}: no number in any training row"

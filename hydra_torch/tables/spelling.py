@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
 from .names import listed, shown
 from .request import option
 
@@ -25,13 +24,23 @@ NUMERAL = (
     "(e[-+−]?[0-9]+)?[-)%$€£¥ \u00a0\u202f]*|[-+]?inf(inity)?"
 )
 
+BLANKS = "[ \u00a0\u202f]*"
+
 _MISSING, _GAP, _NUMERAL = (re.compile(text, re.IGNORECASE) for text in (NO_VALUE, NO_NUMBER, NUMERAL))
 _NUMBER = re.compile(r"[-+−]?(?=[.,]?[0-9])[0-9.,]*+([ '\u00a0\u202f][0-9]{3}[0-9.,]*+)*([eE][-+−]?[0-9]++)?")
 _AMOUNT = re.compile(r"[-+−($€£¥\s]*+\d[\d.,\s]*+[-)%$€£¥]*+")
 _GROUPED = re.compile(r"[ '\u00a0\u202f]|\.[0-9]{3},|,[0-9]{3}\.")
-_MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
-NOT_UTF8 = "the text is not UTF-8. Give the file's --encoding, such as cp1252 for Western European Windows"
+NOT_UTF8 = "the text is not UTF-8. Give the file's --encoding, such as cp1252, cp1251, gbk or shift_jis"
+#: Western languages have few accented letters in a row, and other scripts have many.
+_WESTERN = re.compile("(?<![\udc80-\udcff])[\udc80-\udcff]{1,3}(?![\udc80-\udcff])")
+
+
+def as_western(text: str) -> str:
+    """With the bytes that were not UTF-8 taken for Windows-1252, where they look like it."""
+    return _WESTERN.sub(
+        lambda run: run[0].encode(errors="surrogateescape").decode("cp1252", "surrogateescape"), text
+    )
 
 
 def is_undecoded(text: str) -> bool:
@@ -39,7 +48,7 @@ def is_undecoded(text: str) -> bool:
 
 
 def bare(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.strip())
+    return unicodedata.normalize("NFC", cell.rstrip("\0").strip())
 
 
 def is_missing(cell: str) -> bool:
@@ -79,33 +88,9 @@ def label_fault(label: str) -> str | None:
     return None
 
 
-def decimal_mark(file: str, cells: Iterable[str], separator: str) -> str:
-    """The mark that a sample shows. 1,234 alone could be either, as could 1.234 between semicolons."""
-    numbers = [cell for cell in cells if is_number(cell)]
-    marked = {mark: [cell for cell in numbers if mark in cell] for mark in ".,"}
-    for mark, other in (".,", ",."):
-        last = (
-            cell for cell in marked[mark] if cell.count(mark) == 1 and cell.rfind(other) < cell.find(mark)
-        )
-        if not all(_MAYBE_THOUSANDS.fullmatch(cell) for cell in last):
-            return mark
-    if doubtful := marked[","] or (marked["."] if separator == ";" else []):
-        raise InputError(
-            f"{file}: the mark in {shown(doubtful[0])} may be a decimal mark or may group thousands. "
-            "Say which is the decimal mark: --decimal '.' or --decimal ','"
-        )
-    return "."
-
-
 def is_grouped(cell: str) -> bool:
     """Whether a number shows beyond doubt that its thousands are grouped, as 1,234.5 and 1 234 do."""
     return _GROUPED.search(cell) is not None and is_number(cell)
-
-
-def group_marks(cells: Iterable[str], decimal: str, stated: bool) -> str:
-    """The marks that may group thousands: any, if the decimal mark was stated, or else those seen to."""
-    seen = "".join(filter(is_grouped, cells))
-    return "".join(mark for mark in ".,' \u00a0\u202f" if mark != decimal and (stated or mark in seen))
 
 
 def number_fault(cell: str, decimal: str, column: str | None, for_frame: bool = False) -> str:

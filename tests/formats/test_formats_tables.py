@@ -42,6 +42,11 @@ SPELLINGS = {
     "CR": CLEAN.replace("\n", "\r"),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
+    "Windows-1252": CLEAN.encode("cp1252"),
+    "padding with NULs": CLEAN.replace("1.5", "1.5\0\0"),
+    "R's row names": '"größe" "y" "b"\n"1" 1.5 1 -2\n"2" 0 0.25 1e3\n"4" 3 1 0\n',
+    "dollars": 'größe,y,b\n$1.50,100%,($2)\n $ - ,25%,"$1,000"\n$3,100 %,0\n',
+    "euros": "größe;y;b\n1,50 €;1;-2,00 €\n0;0,25;1.000,00 €\n3 €;1;0,00 €\n",
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -58,14 +63,15 @@ def test_spellings_give_the_clean_table(tmp_path, spelling):
 @pytest.mark.parametrize(
     ("content", "message", "options", "expected"),
     [
-        ("é,y\n1,2\n".encode("cp1252"), "line 1: .*--encoding", {"encoding": "cp1252"}, 1),
-        ("a,y\n1,é\n".encode("cp1252"), "line 2: .*--encoding", {"encoding": "cp1252"}, 1),
+        ("цена,y\n1,2\n".encode("cp1251"), "line 1: .*--encoding", {"encoding": "cp1251"}, 1),
+        ("a,y\n1,мало\n".encode("cp1251"), "line 2: .*--encoding", {"encoding": "cp1251"}, 1),
         ("a;y\n1,234;2\n", "'1,234' may be a decimal mark .*--decimal", {"decimal": ","}, 1.234),
         ("a;y\n1,234;2\n", "--decimal", {"decimal": "."}, 1234),
         ("a;y\n1.234;2\n", "--decimal", {"decimal": ","}, 1234),
         ("a;y\n1.234;2,5\n", "line 2: column 'a'.*--decimal", {"decimal": ","}, 1234),
         ("a,id,y\n1,1,2\n1,2,2\n1,x7,2\n", "line 4: column 'id': 'x7' .*--drop 'id'", {"drop": "ID"}, 1),
-        ("a,b,c,y\n1,5%,$1,2\n", "line 2: column 'b': '5%' .*--drop", {"drop": "b,c"}, 1),
+        ("a,b,y\n1,5%,2\n1,5,2\n", "line 3: column 'b': '5' has no % sign", {"drop": "b"}, 1),
+        ("a,b,y\n1,$5,2\n1,€5,2\n", "line 2: column 'b': .*--drop", {"drop": "b"}, 1),
         ("a:y\n1:2\n", "", {"separator": ":"}, 1),
         ("y,a\nkg,m\n2,1\n3,1\n", "line 2: column 'y': 'kg'", {"header": 2, "target": "kg"}, 1),
         ("7,8\n7,9\n", "--header 0 .* --header 1", {"header": 0, "target": "2"}, 7),
@@ -106,7 +112,61 @@ def test_thousands_that_are_grouped_beyond_doubt(tmp_path, rows):
     assert read(write(tmp_path / "data", "a;b\n" + rows))[0].tolist() == [[1234.5, 1000]]
 
 
-@pytest.mark.parametrize("style", ["({})", "{}-", "${}", "{} %"])
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ("1,234,567;1,234", [1234567, 1234]),
+        ("950;1,250", [950, 1250]),
+        ("950;1.250", [950, 1250]),
+        ("0.5;2,125;13,501", [0.5, 2125, 13501]),
+        ("0,5;2.125;13.501", [0.5, 2125, 13501]),
+        ("0.5;2,125", None),
+        ("950;1,255", None),
+        ("950;1,250;4000", None),
+    ],
+)
+def test_a_column_may_show_that_a_mark_groups_thousands(tmp_path, cells, expected):
+    path = write(tmp_path / "data", "a;b\n" + "".join(f"{cell};1\n" for cell in cells.split(";")))
+    if expected is None:
+        with pytest.raises(InputError, match="--decimal"):
+            read(path)
+    else:
+        assert read(path)[0][:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize("late", ["n/a", " 7 ", "1e999", "0x7", "é"])
+@pytest.mark.parametrize("decimal", ".,")
+def test_a_late_cell_is_read_as_an_early_one(tmp_path, decimal, late):
+    def outcome(size):
+        try:
+            return in_chunks(path, size, target="y")[0].tolist()
+        except InputError as error:
+            return str(error)
+
+    rows = [f"{row}{decimal}5;{'xy'[row % 2]};1\n" for row in range(40)]
+    path = write(tmp_path / "data", "".join(["a;b;y\n", *rows, f"{late};{late};0\n"]).encode("cp1252"))
+    assert outcome(150) == outcome(10_000)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_row_of_totals_is_never_fitted_in_silence(tmp_path, caplog, ranks):
+    rows = "shop,y\n" + "".join(f"{'ab'[row % 2]},{row}.5\n" for row in range(12))
+    with pytest.raises(InputError, match="labelled 'Total' and its target is the sum"):
+        on_ranks(write(tmp_path / "data", rows + "Total:,72\n"), ranks, target="y")
+    for last, noted in {"Total,5": True, ",72": True, "a,73": False}.items():
+        caplog.clear()
+        on_ranks(write(tmp_path / "data", f"{rows}{last}\n"), ranks, target="y")
+        assert ("one of totals" in caplog.text) == noted
+
+
+def test_what_may_have_been_misread_gets_a_note(tmp_path, caplog):
+    rows = "a,b,y\n" + "Male,5%,1\n" * 9 + "male,1%,0\nné,0,1\n"
+    matrix, _ = on_ranks(write(tmp_path / "data", rows.encode("cp1252")), 2, target="y")
+    assert matrix[-3:].tolist() == [[0.05, 1, 0, 0], [0.01, 0, 1, 0], [0, 0, 0, 1]]
+    assert all(text in caplog.text for text in ("'Male' and 'male' in 'a'", "cp1252", "'b': percentages"))
+
+
+@pytest.mark.parametrize("style", ["({})", "{}-"])
 def test_amounts_are_not_taken_for_class_labels(tmp_path, style):
     path = write(tmp_path / "data", f"a,y\n1,{style.format(0.5)}\n2,{style.format(2)}\n")
     with pytest.raises(InputError, match=r"line 2: column 'y': .* is not a number"):
