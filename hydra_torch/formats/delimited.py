@@ -48,7 +48,7 @@ class Delimited(TableReader):
         self._western, self._plain = layout.western, True
         names = names_in(source.name, layout.names)
         columns = choose_columns(names, options, like)
-        sample = [cells for cells in layout.sample if len(cells) == len(layout.names)]
+        sample = layout.wider_sample(source)
         if not layout.names[0] and any(cells[0] for cells in sample) and columns.count is not None:
             note = f"{source.name}: the first column has no name, so it is left out as a row index"
             columns = replace(columns, note=note)
@@ -58,6 +58,8 @@ class Delimited(TableReader):
             for name, place in zip(columns.wanted, columns.places(names), strict=True)
         }
         targets = cells.get(columns.roles.get("target", ""), [])
+        if not all(map(is_missing, first := targets[: len(layout.sample)])):  # a later word is a slip
+            targets = first
         if options.target is None and all(map(is_missing, targets)):  # a test file's column to fill in
             columns = columns.without_target()
         coded = (
@@ -117,7 +119,7 @@ class Delimited(TableReader):
             yield from filter(None, blocks)
 
     def _parse(self, converter: Converter, layout: Layout, places: list[int], text: bytes) -> Cells | None:
-        cleaned = layout.dialect.cleaned(text)
+        cleaned = layout.dialect.cleaned(text := layout.without_headings(text))
         if not cleaned.strip(b"\r\n"):
             return None
         strict = self.columns.count is not None

@@ -6,17 +6,21 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import InputError
 from ..tables.names import folded, shown
 from ..tables.spelling import NOT_UTF8, as_western, bare, is_number, is_undecoded
 from .files import DataFile
-from .lines import first_lines
+from .lines import first_lines, scattered_lines
 from .options import ReadOptions
 
-_SAMPLE_LINES, _TITLE_LINES = 300, 100
+_SAMPLE_LINES = 300
 #: In order of preference. A comma comes late, because it is also a decimal mark.
 _SEPARATORS = "\t;|,"
 #: No group is possessive: Python before 3.11.5 matches those wrongly (CPython issues 100061 and 106052).
+#: The count of rows that a database's client prints, and the fence round a table that was pasted.
+_REMARK = rb"\([0-9]+ rows?(?: affected)?\)|```[a-z]*"
 _QUOTED = rb'"[^"]*+(?:""[^"]*+)*"(?!")'
 
 
@@ -28,7 +32,9 @@ class Dialect:
         mark = re.escape(separator).encode()
         self._closed = re.compile(rb'[^"]*+(?:(?:(?<=[^%s\n])"|%s)[^"]*+){0,256}' % (mark, _QUOTED))
         self._cell = re.compile(rb"(%s)?([^%s]*+)(%s?)" % (_QUOTED, mark, mark))
-        self._blank = re.compile(rb'\n(?:[ \t%s]|"")+(?=\r?\n)' % mark)
+        self._blank = re.compile(rb'\n(?:(?:[ \t%s]|"")+|%s)(?=\r?\n)' % (mark, _REMARK))
+        self._may_start_blank = np.zeros(256, bool)
+        self._may_start_blank[list(b' \t"(`' + separator.encode())] = True
         self._padded_quote = re.compile(rb'(?<=[%s\n]) ++"' % mark)
 
     def _unpadded(self, text: bytes) -> bytes:
@@ -37,8 +43,13 @@ class Dialect:
         return self._padded_quote.sub(b'"', b"\n" + text)[1:] if b'"' in text and b' "' in text else text
 
     def cleaned(self, text: bytes) -> bytes:
-        """The same lines, with no padding before quotes, and with rows of empty cells made empty."""
-        return self._blank.sub(b"\n", b"\n" + self._unpadded(text))[1:]
+        """The same lines, with no padding before quotes, and with rows that hold no data made empty."""
+        text = self._unpadded(text)
+        if len(text) > 1 << 12:  # looking is several times as fast as matching
+            codes = np.frombuffer(b"\n" + text, np.uint8)
+            if not self._may_start_blank[codes[1:][codes[:-1] == ord("\n")]].any():
+                return text
+        return self._blank.sub(b"\n", b"\n" + text)[1:]
 
     def in_quotes(self, text: bytes) -> bool:
         if b'"' not in text:
@@ -92,6 +103,24 @@ class Layout:
     sample: list[list[str]]
     #: Whether the names were taken for Windows-1252.
     western: bool = False
+    #: The header as it is written, unless a row of data might be the same.
+    heading: bytes | None = None
+
+    def without_headings(self, text: bytes) -> bytes:
+        """With spaces where the header comes again, as it does in files that were joined."""
+        if self.heading is None or self.heading not in text:
+            return text
+        pattern = rb"(?m)^(?:\xef\xbb\xbf)?%s(?=\r?$)" % re.escape(self.heading)
+        return re.sub(pattern, lambda found: b" " * len(found[0]), text)
+
+    def wider_sample(self, source: DataFile) -> list[list[str]]:
+        """Also rows from further on, since the first rows of a sorted table may all be alike."""
+        lines = scattered_lines(source, self.start) if len(self.sample) > _SAMPLE_LINES // 4 else ()
+        text = self.without_headings(b"".join(line + b"\n" for line in lines if not line.count(b'"') % 2))
+        later = [row.cells for row in self.dialect.rows(text.splitlines(keepends=True))]
+        return [
+            cells for cells in self.sample + later if len(cells) == len(self.names) and cells != self.names
+        ]
 
 
 def find_layout(source: DataFile, options: ReadOptions, hints: Iterable[str]) -> Layout | None:
@@ -127,7 +156,9 @@ def find_layout(source: DataFile, options: ReadOptions, hints: Iterable[str]) ->
     # The header and the rows may differ in trailing separators.
     if not any(names[width:]) and not any(any(cells[len(names) :]) for cells in sample):
         names = (names + [""] * width)[:width]
-    return Layout(dialect, names, True, header.end, sample, western)
+    heading = b"".join(lines)[header.begin : header.end].rstrip(b"\r\n")
+    distinct = len(names) > 1 and b"\n" not in heading and not all(map(is_number, header.cells))
+    return Layout(dialect, names, True, header.end, sample, western, heading if distinct else None)
 
 
 def _has_row_names(names: list[str], sample: list[list[str]]) -> bool:
@@ -172,11 +203,7 @@ def _header(file: str, rows: list[Row], hints: set[str]) -> Row:
 
     top = next((count for count, row in enumerate(rows) if is_data(row.cells)), len(rows))
     # A header that holds a known name may have numbers for its other names.
-    named = [
-        row
-        for row in rows[: min(top, _TITLE_LINES) + 1]
-        if not hints.isdisjoint(folded(as_western(cell)) for cell in row.cells)
-    ]
+    named = [row for row in rows[: top + 1] if not hints.isdisjoint(map(folded, map(as_western, row.cells)))]
     if candidates := named or rows[:top]:
         # The first of the fullest, so that a row of units below it is met as data, and reported.
         return max(candidates, key=lambda row: min(sum(map(bool, row.cells[1:])), filled - 1))

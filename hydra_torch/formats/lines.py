@@ -3,7 +3,9 @@
 A line belongs to the range that holds its first byte.
 """
 
+import io
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from typing import BinaryIO, TypeVar
 
 import numpy as np
@@ -19,6 +21,7 @@ InQuotes = Callable[[bytes], bool]
 
 #: Further into a file than this, counting the lines before a fault would delay the message.
 _COUNT_LINES_WITHIN = 1 << 32
+_PROBE_BYTES, _PROBE_LINES = 1 << 14, 12
 CUT_IN_QUOTES = "a rank's range begins inside a quoted cell"
 
 
@@ -90,6 +93,17 @@ def first_lines(source: DataFile, count: int) -> Iterator[bytes]:
             total += len(line)
             if not line or (total > HEAD_BYTES and number >= 8):
                 return
+
+
+def scattered_lines(source: DataFile, start: int, places: int = 8) -> Iterator[bytes]:
+    """A few lines from evenly spaced places after byte `start`. Where it cannot seek, those are near."""
+    with ExitStack() as stack:
+        stream = stack.enter_context(source.text()) if source.is_plain else io.BytesIO(source.text_head)
+        size = stream.seek(0, 2)
+        step = max((size - start) // places, 1)
+        for end in range(size, start, -step)[:places]:
+            begin = stream.seek(max(end - min(step, _PROBE_BYTES), start))
+            yield from stream.read(end - begin).split(b"\n")[1:-1][-_PROBE_LINES:]
 
 
 def count_bytes(text: bytes, mark: str) -> int:

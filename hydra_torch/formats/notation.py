@@ -30,8 +30,10 @@ def numerals(cells: list[str]) -> list[str]:
 
 def unit_of(cells: list[str]) -> str | None:
     """The sign of a column of percentages, or of amounts in one currency."""
-    units = set(_UNIT.findall("\n".join(cells)))
-    return units.pop() if len(units) == 1 else None
+    units = _UNIT.findall("\n".join(cells))
+    if len(set(units)) != 1 or 2 * len(units) < sum(is_numeral(cell) and cell != "0" for cell in cells):
+        return None
+    return str(units[0])
 
 
 def decimal_mark(file: str, columns: Sequence[list[str]], separator: str) -> str:

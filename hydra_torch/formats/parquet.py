@@ -12,6 +12,7 @@ from ..tables.converting import Cells, Converter, Manner, targets
 from ..tables.names import shown
 from ..tables.spelling import number_fault
 from ..util.arrays import Array
+from ..util.storage import is_url
 from .blocks import Share
 from .files import DataFile
 from .header import choose_columns, names_in
@@ -20,6 +21,9 @@ from .options import Like, ReadOptions
 from .table_reader import TableReader
 
 parquet = import_extra("pyarrow.parquet", "tables")
+
+#: Each column has a buffer. At a URL they share far more, since each filling is a request.
+_BUFFER_BYTES, _REMOTE_BYTES = 1 << 16, 1 << 26
 
 
 class Parquet(TableReader):
@@ -80,12 +84,12 @@ class Parquet(TableReader):
 def _opened(source: DataFile) -> Iterator[Any]:
     with source.random_access() as stream:
         try:
-            metadata = parquet.read_metadata(stream)
+            metadata, far = parquet.read_metadata(stream), is_url(source.location)
             file = parquet.ParquetFile(
                 stream,
                 metadata=metadata,
                 read_dictionary=_repetitive_columns(metadata),
-                buffer_size=1 << 16,
+                buffer_size=max(_BUFFER_BYTES, far * _REMOTE_BYTES // max(metadata.num_columns, 1)),
                 pre_buffer=False,
                 page_checksum_verification=True,
             )

@@ -19,7 +19,8 @@ def tag(matrix: Any, schema: Schema) -> Any:
     if isinstance(matrix, np.ndarray):
         matrix = matrix.view(Table)
     elif matrix.format in _SPARSE:
-        matrix = _SPARSE[matrix.format](matrix)
+        kind = _SPARSE[matrix.format]
+        matrix = matrix if isinstance(matrix, kind) else kind(matrix)
     else:
         return matrix
     matrix.hydra_origin = schema

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -155,21 +155,30 @@ class Notation:
             return _floats(array.cast(pa.string()))
         if not is_text(array.type):
             return _floats(array)
-        if self.groups:
-            array = self._ungrouped(pc.utf8_trim_whitespace(array))
-        if self.decimal == ",":  # a point must not pass for a decimal mark
-            array = pc.replace_substring(pc.replace_substring(array, ".", "?"), ",", ".")
+        plain = self._with_points(self._ungrouped(pc.utf8_trim_whitespace(array)) if self.groups else array)
         for repair in (lambda cells: cells, _without_common_gaps, pc.utf8_trim_whitespace):
             try:
-                _floats((array := repair(array))[:64])  # failing costs time for each cell
-                return _floats(array)
+                _floats((plain := repair(plain))[:64])  # failing costs time for each cell
+                return _floats(plain)
             except pa.ArrowInvalid:
                 continue
         codes, values = Levels.of(array)
         values = pc.utf8_lower(trimmed(values))
+        values = self._ungrouped(values) if self.groups else values
+        # With a decimal part, the other mark can only group thousands.
+        other = replace(self, groups="," if self.decimal == "." else ".")
+        values = self._with_points(
+            pc.if_else(pc.match_substring(values, self.decimal), other._ungrouped(values), values)
+        )
         for written, meant in (("−", "-"), ("^true$", "1"), ("^false$", "0")):
             values = pc.replace_substring_regex(values, written, meant)
         return _floats(pc.if_else(pc.match_substring_regex(values, _PLAIN_NUMBER), values, "nan")).take(codes)
+
+    def _with_points(self, cells: Any) -> Any:
+        """A point must not pass for a decimal mark where that is a comma."""
+        if self.decimal == ".":
+            return cells
+        return pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
 
     def _amounts(self, cells: Any, unit: str) -> Array:
         if unit == "%":

@@ -1,7 +1,6 @@
 """Learning a table's encoding from its rows, on all ranks together, and applying a model's."""
 
 import logging
-import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple
@@ -19,7 +18,8 @@ from .encoder import Encoder
 from .encoding import HeldOut
 from .kinds import Tally
 from .means import Means
-from .names import joined, listed, shown
+from .names import shown
+from .notes import TYPED_LEVELS, encoding_notes
 from .request import Request
 from .spelling import unlabelled_note
 from .totals import LastRow
@@ -30,8 +30,6 @@ Scan = Callable[[Converter], Iterable[Cells]]
 
 #: Blocks are joined up to this size, since each costs time for every level in it.
 _PART_ROWS, _PART_BYTES = 1 << 20, 16 << 20
-#: More levels than this are codes, in which letter case may well matter.
-_TYPED_LEVELS = 300
 
 
 class Encoded(NamedTuple):
@@ -44,7 +42,7 @@ class _Pass:
 
     def __init__(self, converter: Converter, cells: Iterable[Cells], keep: bool, survey: bool) -> None:
         self.converter, self.parts, self.last_row = converter, list[Part](), LastRow()
-        self._keep, self._survey = keep, survey
+        self._keep, self._survey, self.labels = keep, survey, set[str]()
         self._tallies, self._waiting = defaultdict[str, Tally](Tally), list[dict[str, Levels]]()
         numbers, vectors, size, rows = bytearray(), [converter.manner.no_vectors()], 0, 0
         self._start()
@@ -54,6 +52,8 @@ class _Pass:
             if converter.rows == len(block.numbers):  # the first block settles which columns are text
                 self._start()
             self.last_row.add(block)
+            if converter.manner.text_target and "y" in block.vectors and len(self.labels) <= TYPED_LEVELS:
+                self.labels.update(block.vectors["y"].tolist())
             if survey:
                 self.means.add(block.numbers)
             if keep:
@@ -142,9 +142,11 @@ def learn(
         request.hash_bits if factors else None,
     )
     _note_unlabelled(comm, converter)
+    labels = {label for told in comm.gather_json(sorted(done.labels)) for label in told}
     if comm.rank == 0 and means.rows:
         empty = [name for name, known in zip(converter.numbers, means.known, strict=True) if not known]
-        for line in _notes(coding, request, identifiers, empty):
+        classes = {manner.roles["target"]: sorted(labels)} if labels else {}
+        for line in encoding_notes(coding, request, identifiers, empty, classes):
             logging.getLogger("hydra_torch").warning(line)
     return coding, _encoded(comm, done, coding) if keep else None
 
@@ -221,36 +223,3 @@ def _note_unlabelled(comm: Communicator, converter: Converter) -> None:
         raise InputError(f"no row has a target: column {shown(converter.manner.roles['target'])} is empty")
     if unlabelled and comm.rank == 0:
         logging.getLogger("hydra_torch").warning(unlabelled_note(unlabelled, rows + unlabelled))
-
-
-def _twins(coding: Coding) -> list[str]:
-    """For each column of a few levels that has them, two that look like one typed in two ways."""
-    found = []
-    for factor in coding.factors:
-        seen = dict[str, str]()
-        for level in factor.levels if len(factor.inputs) == 1 and len(factor.levels) <= _TYPED_LEVELS else ():
-            first = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().rstrip("."), level)
-            if first != level and len(level) > 1:
-                found.append(f"{shown(first)} and {shown(level)} in {shown(factor.name)}")
-                break
-    return found
-
-
-def _notes(coding: Coding, request: Request, identifiers: list[str], empty: list[str]) -> Iterator[str]:
-    if coding.hash_bits is not None:
-        names = listed([factor.name for factor in coding.factors], 5)
-        yield f"hashed the levels of {names} into {1 << coding.hash_bits:,} columns"
-    elif coding.factors:
-        each = joined([f"{shown(factor.name)} ({factor.width:,})" for factor in coding.factors], 5)
-        rare = any(factor.rare != () for factor in coding.factors)
-        shared = f". Levels in fewer than {request.min_count:,} rows share a column" * rare
-        yield f"encoded levels as {coding.width - coding.starts()[0]:,} columns of 0 and 1: {each}{shared}"
-    if identifiers:
-        yield (
-            f"{listed(identifiers)}: different in nearly every row, like a name or an identifier, which is "
-            f"of no use on new rows. Leave it out with {request.option('drop', identifiers[0])}"
-        )
-    if twins := _twins(coding):
-        yield f"levels that differ only in letter case or a final stop are kept apart: {joined(twins, 3)}"
-    if empty:
-        yield f"{listed(empty)}: no number in any training row"

@@ -38,6 +38,8 @@ _WESTERN = re.compile("(?<![\udc80-\udcff])[\udc80-\udcff]{1,3}(?![\udc80-\udcff
 
 def as_western(text: str) -> str:
     """With the bytes that were not UTF-8 taken for Windows-1252, where they look like it."""
+    if text.isascii():
+        return text
     return _WESTERN.sub(
         lambda run: run[0].encode(errors="surrogateescape").decode("cp1252", "surrogateescape"), text
     )

@@ -47,6 +47,9 @@ SPELLINGS = {
     "R's row names": '"größe" "y" "b"\n"1" 1.5 1 -2\n"2" 0 0.25 1e3\n"4" 3 1 0\n',
     "dollars": 'größe,y,b\n$1.50,100%,($2)\n $ - ,25%,"$1,000"\n$3,100 %,0\n',
     "euros": "größe;y;b\n1,50 €;1;-2,00 €\n0;0,25;1.000,00 €\n3 €;1;0,00 €\n",
+    "joined files": CLEAN.replace("\n3,", "\n\ufeffgröße,y,b\r\n3,"),
+    "a database's count": CLEAN + "\n(3 rows affected)\n",
+    "pasted": f"```csv\n{CLEAN}```\n",
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -90,10 +93,7 @@ def test_a_doubt_names_the_option_that_settles_it(tmp_path, content, message, op
     ("line", "cause"),
     [
         *[(f"1,{cell},1,", "column 'b': .* not a finite number") for cell in ("inf", "1e999")],
-        *[
-            (f"1,{cell},1,", "column 'b': .* not a number")
-            for cell in ("5%", "(5)", "0x10", "1 000", '"1,5"')
-        ],
+        *[(f"1,{cell},1,", "column 'b': .* not a number") for cell in ("5%", "(5)", "0x10", "1 00", '"1,5"')],
         ("1,2,many,", "column 'y': 'many' is not a number, and the targets are not class names"),
         ("1,2,3,4", "column '4': it has values but no name"),
         ("1,2", "expected 4 cells"),
@@ -134,6 +134,15 @@ def test_a_column_may_show_that_a_mark_groups_thousands(tmp_path, cells, expecte
         assert read(path)[0][:, 0].tolist() == expected
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_the_first_rows_of_a_sorted_table_do_not_decide(tmp_path, encoding):
+    path = write(tmp_path / "data", ("a;y\n" + "0;\n" * 400 + "1,5;cat\n" * 9).encode(encoding))
+    matrix, y = on_ranks(path, 2, target="y")
+    assert (matrix.tolist(), y.tolist()) == ([[1.5]] * 9, ["cat"] * 9)
+    rows = "0,5;1\n" * 310 + "1.234,5;1\n" + "0,5;1\n" * 900
+    assert read(write(path, f"a;y\n{rows}".encode(encoding)), "y")[0][310].tolist() == [1234.5]
+
+
 @pytest.mark.parametrize("late", ["n/a", " 7 ", "1e999", "0x7", "é"])
 @pytest.mark.parametrize("decimal", ".,")
 def test_a_late_cell_is_read_as_an_early_one(tmp_path, decimal, late):
@@ -160,10 +169,11 @@ def test_a_row_of_totals_is_never_fitted_in_silence(tmp_path, caplog, ranks):
 
 
 def test_what_may_have_been_misread_gets_a_note(tmp_path, caplog):
-    rows = "a,b,y\n" + "Male,5%,1\n" * 9 + "male,1%,0\nné,0,1\n"
+    rows = "a,b,y\n" + "Male,5%,no\n" * 9 + "male,1%,No\nné,0,yes\n"
     matrix, _ = on_ranks(write(tmp_path / "data", rows.encode("cp1252")), 2, target="y")
     assert matrix[-3:].tolist() == [[0.05, 1, 0, 0], [0.01, 0, 1, 0], [0, 0, 0, 1]]
-    assert all(text in caplog.text for text in ("'Male' and 'male' in 'a'", "cp1252", "'b': percentages"))
+    for text in ("'Male' and 'male' in 'a'", "'No' and 'no' in 'y'", "cp1252", "'b': percentages"):
+        assert text in caplog.text
 
 
 @pytest.mark.parametrize("style", ["({})", "{}-"])
