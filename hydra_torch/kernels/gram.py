@@ -7,7 +7,7 @@ from ..util.arrays import spans
 from .contract import Matrix
 from .workers import Workers
 
-_SLAB_ROWS, _PANEL = 512, 128
+_SLAB_ROWS = 512
 
 
 def dense_gram(
@@ -27,12 +27,15 @@ def dense_gram(
     slabs, every_weight = list(spans(height, size=rows))[::stride], weights.to(dtype).expand(height)
     parts = min(workers.parts(height * width * (width - first + 32) // (32 * stride)), max(1, len(slabs)))
 
+    # Narrow panels waste little above the diagonal, and wide ones run faster.
+    panel = 48 * min(4, 1 + width // 512)
+
     def accumulate(part: int) -> Tensor:
         sums = every_weight.new_zeros(width - first + 1, width + 1)
         for span in slabs[part::parts]:
             slab = matrix.slab(span).to(dtype)
             weighted = slab[first:] * every_weight[span]
-            for lines in spans(width - first, size=_PANEL):
+            for lines in spans(width - first, size=panel):
                 sums[lines, : first + lines.stop].addmm_(weighted[lines], slab[: first + lines.stop].T)
             sums[:, width] += torch.cat([weighted.sum(1), every_weight[span].sum().view(1)])
         return sums

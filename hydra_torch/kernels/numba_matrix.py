@@ -55,7 +55,7 @@ class NumbaMatrix(Matrix):
     def __init__(self, columns: Columns, workers: Workers, chosen: Array | None = None) -> None:
         self.columns, self.workers, self.chosen = columns, workers, chosen
         self.begins, self.ends = columns.starts[:-1], columns.starts[1:]
-        self.nnz = columns.nnz
+        self.nnz, self._strips = columns.nnz, dict[Any, Strip]()
         if chosen is not None:
             self.begins, self.ends = self.begins.take(chosen), self.ends.take(chosen)
             self.nnz = int(self.ends.sum()) - int(self.begins.sum())
@@ -171,7 +171,9 @@ class NumbaMatrix(Matrix):
         if self.columns.is_dense or not affords_copy(self.columns, self.nnz, self.width, rough, 1 / 2):
             return super().hessian(weights)
         rows, dtype = slice(0, self.height), value_type(self.columns, rough)
-        return by_strip(Strip.of_columns(self._within(rows), rows, dtype, self.workers), weights)
+        if dtype not in self._strips:
+            self._strips = {dtype: Strip.of_columns(self._within(rows), rows, dtype, self.workers)}
+        return by_strip(self._strips[dtype], weights)
 
     def touched_rows(self) -> Tensor:
         if self.columns._stored_rows is None:

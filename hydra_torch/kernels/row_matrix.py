@@ -105,6 +105,7 @@ class SparseNumbaRowMatrix(RowMatrix):
     """Its rows are strips already, or become so by leaving entries out."""
 
     turned: NumbaMatrix
+    _copy: tuple[bool, Strip] | None = None
 
     def _strip(self, span: slice, rough: bool) -> Strip:
         stored, chosen = self.rows.turned, np.arange(self.width) if self.chosen is None else self.chosen
@@ -117,7 +118,9 @@ class SparseNumbaRowMatrix(RowMatrix):
     def hessian(self, weights: Tensor, rough: bool = False) -> Callable[[Tensor], Tensor]:
         stored = self.rows.turned
         if affords_copy(stored, self.nnz, self.width, rough, 1 / 8):
-            return by_strip(self._strip(slice(0, self.height), rough), weights)
+            if self._copy is None or self._copy[0] != rough:
+                self._copy = rough, self._strip(slice(0, self.height), rough)
+            return by_strip(self._copy[1], weights)
         whole = Strip(
             0, stored.starts, stored.row_indices(), stored._stored_values, stored.height, self.turned.workers
         )

@@ -18,15 +18,20 @@ def _distances(new: Array, old: Array, weights: Array) -> tuple[float, float]:
 
 
 @kernel
-def _raise_bounds(
-    bounds: Array, norms: Array, roots: Array, each: float, whole: float, l1: Array, x: Array, found: Array
-) -> int:
-    count, stride = np.uint64(0), np.uint64(len(l1) > 1)
-    for i in range(np.uint64(len(bounds))):
+def _raise_bounds(bounds: Array, norms: Array, roots: Array, each: float, whole: float) -> None:
+    for i in range(len(bounds)):
         bounds[i] += norms[i] * min(roots[i] * each, whole)
-        found[count] = i
-        count += np.uint64((bounds[i] > l1[i * stride]) | (x[i] != 0))
-    return count  # type: ignore[return-value]
+
+
+@kernel
+def _mark(sizes: Array, l1: Array, x: Array, marks: Array) -> None:
+    if len(l1) == 1:
+        weight = l1[0]
+        for i in range(len(sizes)):
+            marks[i] = (sizes[i] > weight) | (x[i] != 0)
+    else:
+        for i in range(len(sizes)):
+            marks[i] = (sizes[i] > l1[i]) | (x[i] != 0)
 
 
 def distances(new: Tensor, old: Tensor, weights: Tensor, compiled: bool) -> tuple[float, float]:
@@ -41,21 +46,19 @@ def distances(new: Tensor, old: Tensor, weights: Tensor, compiled: bool) -> tupl
 
 
 def raise_bounds(
-    bounds: Tensor,
-    norms: Tensor,
-    roots: Tensor,
-    each: float,
-    whole: float,
-    l1: Tensor,
-    x: Tensor,
-    compiled: bool,
-) -> Tensor:
-    """Add norms·min(roots·each, whole). Returns the columns that are nonzero, or whose bound is above l1."""
-    if not compiled:
+    bounds: Tensor, norms: Tensor, roots: Tensor, each: float, whole: float, compiled: bool
+) -> None:
+    """Add norms·min(roots·each, whole)."""
+    if compiled:
+        _raise_bounds(bounds.numpy(), norms.numpy(), roots.numpy(), each, whole)
+    else:
         bounds.addcmul_(norms, roots.double().mul_(each).clamp_max_(whole))
-        return ((bounds > l1) | (x != 0)).nonzero()[:, 0]
-    found = np.empty(len(x) + 1, np.int64)
-    vectors = bounds.numpy(), norms.numpy(), roots.numpy()
-    return torch.from_numpy(
-        found[: _raise_bounds(*vectors, each, whole, l1.numpy().reshape(-1), x.numpy(), found)]
-    )
+
+
+def beyond(sizes: Tensor, l1: Tensor, x: Tensor) -> Tensor:
+    """The coordinates that are nonzero, or whose size is above l1."""
+    if x.device.type != "cpu":
+        return ((sizes > l1) | (x != 0)).nonzero()[:, 0]
+    marks = np.empty(len(x), bool)
+    _mark(sizes.numpy(), l1.numpy().reshape(-1), x.numpy(), marks)
+    return torch.from_numpy(np.flatnonzero(marks))

@@ -72,6 +72,8 @@ def hessian_times(
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for j in range(len(starts) - 1):
         begin, end, a, b, c, d = np.uint64(starts[j]), np.uint64(starts[j + 1]), 0.0, 0.0, 0.0, 0.0
+        if weights is not None and weights[j] == 0:
+            continue
         k = begin
         while k + four <= end:
             a += value_of(values, k) * h[np.uint32(slots[k])]

@@ -104,13 +104,24 @@ class LossSum:
         self._each(lambda rows, y: vector[rows].copy_(change(vector[rows])))
         return vector
 
-    def curvatures(self, z: Predictions, least: float, weights: Tensor) -> Tensor:
-        """The weighted second derivatives, each at least `least` before its weight."""
-        return self._vector(
-            lambda rows, y: (
-                self.loss.second_derivative(self._at(z, rows), y).clamp_min(least).mul_(_part(weights, rows))
-            )
-        )
+    def curvatures(
+        self, z: Predictions, least: float, weights: Tensor, reach: float = math.inf, flat: bool = False
+    ) -> Tensor:
+        """The weighted second derivatives, each at least `least` before its weight.
+
+        Each is also so large that Newton's step for its row alone is no longer than `reach`. With `flat`,
+        those that are 0 stay so.
+        """
+
+        def bends(rows: slice, y: Tensor) -> Tensor:
+            own = self._at(z, rows)
+            second = self.loss.second_derivative(own, y)
+            second = second.clamp_min(least) * (second > 0) if flat else second.clamp_min(least)
+            if reach < math.inf:
+                torch.maximum(second, self.loss.derivative(own, y).abs().div_(reach), out=second)
+            return second.mul_(_part(weights, rows))
+
+        return self._vector(bends)
 
     def value_and_gaps(self, z: Predictions, derivatives: Tensor, scales: Sequence[float]) -> list[float]:
         """The value, and the Fenchel gap at each multiple of the derivatives."""

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..kernels.backend import Backend
 from ..kernels.contract import Matrix
-from ..kernels.screening import distances, raise_bounds
+from ..kernels.screening import beyond, distances, raise_bounds
 from ..util.arrays import pick, to_numpy
-from .terms import beyond, largest, nonzero
+from .terms import largest, nonzero
 
 #: For the rounding of the bounds.
 _MARGIN = 1 + 1e-6
@@ -37,17 +37,13 @@ class Screen:
 
         Given the same tensor again, as at the start of a path's next point, it uses what it knows.
         """
-        same, whole, each = derivatives is self._derivatives, 0.0, 0.0
+        same = derivatives is self._derivatives
         if not same:
-            total, each = distances(derivatives, self._derivatives, self._weights, self._compiled)
-            whole, each, self._derivatives = (
-                _MARGIN * math.sqrt(total),
-                _MARGIN * self._heaviest * each,
-                derivatives,
-            )
-        doubtful = raise_bounds(
-            self._bounds, self._norms, self._root_lengths, each, whole, l1, x, self._compiled
-        )
+            total, farthest = distances(derivatives, self._derivatives, self._weights, self._compiled)
+            each, whole = _MARGIN * self._heaviest * farthest, _MARGIN * math.sqrt(total)
+            raise_bounds(self._bounds, self._norms, self._root_lengths, each, whole, self._compiled)
+            self._derivatives = derivatives
+        doubtful = beyond(self._bounds, l1, x)
         if not same and 3 * len(doubtful) > len(x):  # reading straight through is faster
             g = self._computed(self._matrix)
             self._known, active = (None, g), beyond(torch.abs(g, out=self._bounds), l1, x)

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.screening import beyond
 from ..util.arrays import pick
 from ..util.lazy import lazy
 
@@ -166,13 +166,6 @@ def nonzero(mask: Tensor) -> Tensor:
     if mask.device.type == "cpu":
         return torch.from_numpy(mask.numpy().astype(bool, copy=False).nonzero()[0])
     return mask.nonzero()[:, 0]
-
-
-def beyond(sizes: Tensor, l1: Tensor, x: Tensor) -> Tensor:
-    """The coordinates that are nonzero, or whose size is above l1."""
-    if x.device.type != "cpu":
-        return nonzero((sizes > l1) | (x != 0))
-    return torch.from_numpy(np.flatnonzero((sizes.numpy() > l1.numpy()) | (x.numpy() != 0)))
 
 
 @dataclass(frozen=True)

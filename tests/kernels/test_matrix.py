@@ -90,6 +90,8 @@ def test_sums_over_rows(pair, room, monkeypatch):
             close(matrix.hessian(weights, rough)(h), gram @ h.numpy())
         for first in range(0, matrix.width, 3):
             close(matrix.sparse_gram(weights, first).toarray(), np.tril(gram)[first:])
+            packed = matrix.packed_gram(weights, first, np.float64)
+            close(packed, gram[np.tril_indices(len(gram))][first * (first + 1) // 2 :])
             sums = dense_gram(matrix, weights, first, workers.Workers(2)).numpy()
             close(np.tril(sums[:-1, :-1], first), np.tril(gram)[first:])
             close(sums[:, -1], [*(w @ A)[first:], w.sum()])

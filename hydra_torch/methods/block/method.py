@@ -11,12 +11,15 @@ from ...problem.base import Certificate, Problem, State
 from ...problem.joint import Joint
 from ..base import Budget, Method, Stepper
 from . import inner, working_set
+from .inner.base import InnerSolver
 from .joint import JointStepper
 from .sizes import Ruler
 from .working_set import USUAL_PASSES, WorkingSet
 
 #: The passes that one of the first working sets needs, which leave many violators out.
 _EARLY_PASSES = 3.0
+#: Seconds. A shorter step is not worth a second forecast.
+_WORTH_WATCHING = 5e-3
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,20 @@ class BlockStepper(Stepper):
         chosen = working_set.choose(self.problem, state, certificate, self.ruler, seed, self.whole)
         chosen = self._foreseen(chosen, certificate, budget.tol)
         solver = min(self.solvers, key=lambda solver: solver.cost(chosen, chosen.passes))
-        work = solver.minimise(state, chosen, certificate, budget)
-        self.passes = (self.passes + 2 * work.passes) / 3
+        most = self._outdone_after(solver, chosen)
+        work = solver.minimise(state, replace(chosen, most_passes=most), certificate, budget)
+        self.passes = 2 * most if work.passes >= most else (self.passes + 2 * work.passes) / 3
         self.used[solver.name] += 1
         state.rounds += min(work.rounds, budget.rounds)
         state.epochs += work.readings * chosen.size.entries / max(1.0, self.ruler.setting.size.entries)
+
+    def _outdone_after(self, solver: InnerSolver, chosen: WorkingSet) -> float:
+        """The passes after which another solver would have been cheaper, so that a bad forecast costs little."""
+        if solver.cost(chosen, chosen.passes) > _WORTH_WATCHING:
+            for passes in 2 * chosen.passes, 4 * chosen.passes, 8 * chosen.passes:
+                if min(self.solvers, key=lambda other: other.cost(chosen, passes)) is not solver:  # noqa: B023
+                    return passes
+        return math.inf
 
     def _foreseen(self, chosen: WorkingSet, certificate: Certificate, tol: float) -> WorkingSet:
         """A step gains about two digits. A run that has been long, as a path is, will probably go on."""

@@ -1,5 +1,6 @@
 """Choosing the coordinates for one step of BlockHydra."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -29,6 +30,8 @@ class WorkingSet:
     #: The passes that it is expected to need, and the steps for which its columns are expected to stay.
     passes: float = USUAL_PASSES
     horizon: float = 1.0
+    #: After so many passes a solver may give up, and leave the rest to another.
+    most_passes: float = math.inf
 
 
 def choose(
@@ -49,7 +52,9 @@ def choose(
         gain.masked_fill_(chosen, 0.0)
         # Where there is no sparsity to exploit, as in the dual, every violator is worth a step.
         holders = 1 if problem.placement.replicates_columns else problem.placement.ranks
-        room = len(x) if whole or active is None else max(2 * support, _FIRST_SIZE // holders, 10)
+        # An L1 solution has no more nonzeros than there are rows.
+        more = min(2 * support, int(max(ruler.setting.size.height / holders - support, support / 3)))
+        room = len(x) if whole or active is None else max(more, _FIRST_SIZE // holders, 10)
         least = gain.topk(room, sorted=False).values.min() if room < len(x) else 0.0
         chosen = chosen | ((gain > 0) & (gain >= least))
         left_out = float(gain.masked_fill_(chosen, 0.0).sum())

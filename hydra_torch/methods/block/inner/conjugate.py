@@ -12,16 +12,24 @@ from ..sizes import Size
 from ..working_set import WorkingSet
 from .base import Work
 from .newton import Goal, Move
-from .over_rows import Block, Hessian, OverRows
+from .over_rows import Block, OverRows
+from .recycling import Recycled
 
 #: The rounds that do as much as a sequential pass.
 _ROUNDS_PER_PASS = 1.5
 #: Seconds in a round, on every rank: for a column of the working set, and for the calls.
 _COLUMN, _CALLS = 8e-9, 8e-5
+#: Seconds for a column of each direction that is remembered, and the most of those.
+_RECYCLING, _MOST_RECYCLED = 1.5e-9, 100
+#: The share of the loss's diagonal in the preconditioner. All of it would spread out the many eigenvalues
+#: that lie at the L2 weight (Hsia, Chiang and Lin, 2018).
+_MIX = 0.01
 
 
 class ConjugateGradients(OverRows):
     name = "conjugate gradients"
+    skips_flat_rows = True
+    _recycled: Recycled | None = None
 
     def _own_cost(self, chosen: WorkingSet, passes: float) -> float:
         size = chosen.size
@@ -33,16 +41,26 @@ class ConjugateGradients(OverRows):
     def message(self, size: Size) -> float:
         return 8 * size.width
 
+    def _preconditioner(self, size: Size, model: Quadratic) -> Recycled:
+        """With no kink, every working set has all columns. The memory may slow a round by about a fifth."""
+        memory = int(
+            min(_MOST_RECYCLED, self._product(size) * self.setting.threads / (5 * _RECYCLING * size.width))
+        )
+        if self._recycled is None or self._recycled.width != len(model.origin):
+            self._recycled = Recycled(model.origin, memory if memory >= 8 else 0)
+        return self._recycled
+
     def _solve_block(
         self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
     ) -> Move:
         assert isinstance(model.term, Elastic)
-        hessian, l2, placement = Hessian.of(block, model), model.term.l2, block.placement
-        inverse = torch.where(hessian.diagonal + l2 > 0, 1 / (hessian.diagonal + l2), 0.0)
+        hessian, l2, placement = self._hessian(block, model), model.term.l2, block.placement
+        diagonal, precondition = _MIX * hessian.diagonal + l2, self._preconditioner(chosen.size, model)
+        precondition.begin(torch.where(diagonal > 0, 1 / diagonal, 0.0))
         x, g, leads = model.origin.clone(), model.linear + l2 * model.origin, placement.rank == 0
         direction, value, first, last = torch.zeros_like(x), 0.0, 0.0, math.inf
         for rounds in range(1, budget.rounds + 1):
-            scaled = g * inverse
+            scaled = precondition(g)
             violation = float(g @ scaled)
             direction.mul_(violation / last).sub_(scaled)
             product = hessian.times(direction, leads)
@@ -54,6 +72,7 @@ class ConjugateGradients(OverRows):
             first = last if rounds == 1 else first
             if not (bend > 0 and last > 0):
                 break
+            precondition.add(direction, message[:-3], bend)
             x.add_(direction, alpha=last / bend)
             g.add_(message[:-3], alpha=last / bend)
             value -= last * last / bend / 2

@@ -30,7 +30,7 @@ _SPARSE, _DENSE = (8e-9, 1e-9), (3e-9, 7e-10)
 _COLUMN, _CALLS = 3e-8, 2e-4
 #: Seconds to factor it, over the cube of its width; and for a row in a certificate.
 _FACTORING, _ROW = 2e-11, 3e-8
-_MOST_NONZEROS = 2**26
+_MOST_NONZEROS, _MOST_KEPT_WEIGHTS = 2**26, 2**20
 #: Up to this width, float32 would save little.
 _NARROW = 128
 #: A sample with this many rows for each column gains about two digits a step.
@@ -60,7 +60,8 @@ def suits(height: float, width: float, nnz: float) -> bool:
 class Gram(OverRows):
     """Under the square loss an entry never changes, so it is kept, along a whole path too.
 
-    The model only guides the steps, so on one rank's very tall matrix it starts from a sample of the rows.
+    The model only guides the steps. So under other losses a costly one is kept while it foretells them well,
+    and on one rank's very tall matrix it starts from a sample of the rows.
     """
 
     name = "Gram"
@@ -83,8 +84,13 @@ class Gram(OverRows):
     def _exact(self) -> bool:
         return self.problem.quadratic and self._stride == 1 and not (self._plan and self._plan.rough)
 
-    def _overshot(self) -> None:
-        """Go on with all rows."""
+    def _tried(self, length: float, settled: bool) -> None:
+        if length < 1:
+            self._stop_sampling()
+        if not (settled or self.problem.quadratic):
+            self._store = None
+
+    def _stop_sampling(self) -> None:
         if self._stride > 1:
             self._stride, self._store = 1, None
 
@@ -160,7 +166,10 @@ class Gram(OverRows):
         return min((plan.bytes for plan in self._plans(size, size.width > _NARROW)), default=math.inf)
 
     def _keeps(self, store: GramStore, width: int) -> bool:
-        unchanged = store.matrix is self.problem.matrix and store.weights is self.problem.weights
+        problem = self.problem
+        unchanged = store.matrix is problem.matrix and (
+            store.weights is problem.weights or not problem.quadratic
+        )
         return unchanged and (self.takes_all_violators or len(store.columns) <= 3 * width)
 
     def _solve_block(
@@ -175,7 +184,7 @@ class Gram(OverRows):
             self._store = store = None  # so that its memory is free for the new one
             store = self._new_store(plan, block, model)
         built = store.extend(columns, model.total < math.inf)
-        self._store, self._plan = store if self.problem.quadratic and not self._deals else None, plan
+        self._store, self._plan = store if self._lasts(chosen.size, plan) else None, plan
         answer = np.zeros(0)
         if placement.rank == 0:
             small = self._small_model(store, block, model)
@@ -185,15 +194,25 @@ class Gram(OverRows):
         answer = placement.from_leader(answer)
         self._uses += 1
         if self._uses == _SAMPLED_STEPS:
-            self._overshot()
+            self._stop_sampling()
         value, shift, passes, nonzeros = answer[-4:].tolist()
         self._fill = min(1.0, nonzeros / max(1.0, chosen.size.gram_entries))
         return Move(self.problem.backend.tensor(answer[:-4]), value, shift, Work(1, built, passes))
 
+    def _rest_of_step(self, size: Size) -> float:
+        """The seconds for the product and the certificate."""
+        return 2 * self._product(size) + _ROW * size.height / self.setting.cores + 10 * _CALLS
+
+    def _lasts(self, size: Size, plan: _Plan) -> bool:
+        """An old matrix needs more steps than a new one, and its rows' weights to take in columns."""
+        few_rows = size.height <= _MOST_KEPT_WEIGHTS * self.setting.ranks
+        costly = few_rows and self._stride == 1 and plan.building > self._rest_of_step(size)
+        return not self._deals and (self.problem.quadratic or costly)
+
     def _spare_passes(self, size: Size, plan: _Plan) -> int:
         """As many as take half the time of another step."""
-        step = 2 * self._product(size) + _ROW * size.height / self.setting.cores + 10 * _CALLS
-        return int((step + plan.arranging + plan.building * (self._store is None)) / 2 / max(plan.each, 1e-9))
+        step = self._rest_of_step(size) + plan.arranging + plan.building * (self._store is None)
+        return int(step / 2 / max(plan.each, 1e-9))
 
     def _new_store(self, plan: _Plan, block: Block, model: Quadratic) -> GramStore:
         if plan.sparse:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ....kernels.contract import Quadratic
 from ....problem.base import Certificate, State
 from ....problem.loss_sum import Predictions
+from ....problem.losses import traits_of
 from ....problem.terms import Term
 from ...base import Budget
 from ..working_set import WorkingSet
@@ -17,6 +18,12 @@ from .base import InnerSolver, Work
 
 #: The most rounds on one working set.
 PATIENCE = 2000
+#: Where z is a logarithm, a row that is far on the wrong side has a slope and next to no curvature. Until
+#: the run nears its end, the model lets such a row pull its z only so far.
+_REACH = 3.0
+#: The curvature has hardly changed in a step that gains no more than this share of the objective, and
+#: misses the model's forecast by no more than that share.
+_SHORT, _SURPRISE = 0.01, 0.08
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,9 @@ class Move:
 class Newton(InnerSolver):
     """Subclasses say how the model is minimised."""
 
+    #: Whether a row without curvature costs it nothing, and all rows may be so.
+    skips_flat_rows = False
+
     @abstractmethod
     def _solve(self, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget) -> Move:
         """The model's `total` is not summed yet: it only says whether there is an intercept."""
@@ -61,8 +71,8 @@ class Newton(InnerSolver):
         """Whether the model is the objective itself."""
         return self.problem.quadratic
 
-    def _overshot(self) -> None:
-        """Called when the whole move was too long."""
+    def _tried(self, length: float, settled: bool) -> None:
+        """Told the share of the move that was taken, and whether it was short and did as the model said."""
 
     def minimise(self, state: State, chosen: WorkingSet, certificate: Certificate, budget: Budget) -> Work:
         problem, columns, exact, old = self.problem, chosen.columns, self._exact, replace(state)
@@ -70,11 +80,13 @@ class Newton(InnerSolver):
         # The exchange that makes the product exact again is a round too.
         inner = replace(budget, rounds=max(1, min(budget.rounds - 1, PATIENCE)))
         goal = self._goal(certificate, budget.tol, chosen.left_out, exact)
-        move = self._solve(self._model(state, chosen, origin, term), chosen, goal, inner)
+        move = self._solve(self._model(state, chosen, origin, term, certificate), chosen, goal, inner)
         state.x[columns], state.intercept = move.x, state.intercept + move.shift
         state.product = problem.product(state.x)
         if not exact:
-            length = self._step_length(problem.predictions(old), state, columns, origin, move, certificate)
+            length, rise = self._step_length(
+                problem.predictions(old), state, columns, origin, move, certificate
+            )
             # A model that overshoots is drawn towards the curvature bound, where it cannot.
             floor = state.newton_floor / 10 if length == 1 else 10 * state.newton_floor / max(length, 1e-3)
             state.newton_floor = min(max(floor, 1e-30), 1.0)
@@ -82,14 +94,21 @@ class Newton(InnerSolver):
                 state.x[columns] = term.project(torch.lerp(origin, move.x, length))
                 torch.lerp(old.product, state.product, length, out=state.product)
                 state.intercept = old.intercept + length * move.shift
-                self._overshot()
+            foretold = abs(rise - move.value) <= -_SURPRISE * move.value + goal.rounding
+            self._tried(length, length == 1 and foretold and -rise <= _SHORT * abs(certificate.objective))
         return replace(move.work, rounds=move.work.rounds + 1)
 
-    def _model(self, state: State, chosen: WorkingSet, origin: Tensor, term: Term) -> Quadratic:
+    def _model(
+        self, state: State, chosen: WorkingSet, origin: Tensor, term: Term, start: Certificate
+    ) -> Quadratic:
         problem, weights, diagonal = self.problem, self.problem.weights, None
         if not problem.quadratic:
             least = state.newton_floor * problem.curvature
-            weights = problem.losses.curvatures(problem.predictions(state), least, weights)
+            traits, reach = traits_of(problem.losses.loss), math.inf
+            flat = self.skips_flat_rows and problem.has_gap and state.newton_floor < 1e-2
+            if (traits.never_zero or traits.log_link) and start.active is not None and start.error > 0.01:
+                reach = _REACH / min(start.error, 0.5)
+            weights = problem.losses.curvatures(problem.predictions(state), least, weights, reach, flat)
         elif not problem.centred:
             diagonal = problem.diagonal[chosen.columns]
         total = 0.0 if problem.centred else math.inf
@@ -117,8 +136,8 @@ class Newton(InnerSolver):
 
     def _step_length(
         self, old: Predictions, state: State, columns: Tensor, origin: Tensor, move: Move, start: Certificate
-    ) -> float:
-        """Halve the move until the objective falls by a share of the model's fall."""
+    ) -> tuple[float, float]:
+        """Halve the move until the objective falls by a share of the model's fall. Returns the rise too."""
         problem, term, length = self.problem, self.problem.term.take(columns), 1.0
         while length:
             x = move.x if length == 1 else term.project(torch.lerp(origin, move.x, length))
@@ -130,4 +149,4 @@ class Newton(InnerSolver):
             if rise <= 1e-3 * length * move.value + 1e-14 * abs(start.objective):
                 break
             length = length / 2 if length > 1e-9 else 0.0
-        return length
+        return length, rise

@@ -29,6 +29,8 @@ _ENTRY, _DENSE_ENTRY, _ROW = 1.6e-9, 1e-9, 8e-9
 _UNCOMPILED = 2
 #: Every rank gets all columns of a working set that is dealt out, so there may be only so many.
 _MOST_DEALT = 2**18
+#: The most entries of a working set's copy that is kept for the next step.
+_MOST_KEPT = 2**24
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,9 @@ class Hessian:
     total: float
 
     @classmethod
-    def of(cls, block: Block, model: Quadratic) -> "Hessian":
-        """Collective."""
-        matrix, weights = block.matrix.take(block.columns, reuse=True), model.weights
+    def of(cls, block: Block, matrix: Matrix, model: Quadratic) -> "Hessian":
+        """Collective. `matrix` has the block's columns."""
+        weights = model.weights
         diagonal, mean, total = model.diagonal, None, math.inf
         if model.total < math.inf:
             sums = [
@@ -65,7 +67,7 @@ class Hessian:
             squares, mass, summed = block.placement.add_up(torch.cat(sums)).split(
                 [len(part) for part in sums]
             )
-            total = float(summed)
+            total = max(float(summed), 1e-300)
             diagonal, mean = centred(squares, mass, total), mass / total
         elif diagonal is None:
             diagonal = block.placement.add_up(matrix.squares(weights))
@@ -88,6 +90,21 @@ class Hessian:
 
 
 class OverRows(Newton):
+    _taken: tuple[Block, Matrix] | None = None
+
+    def _hessian(self, block: Block, model: Quadratic) -> Hessian:
+        """Collective. A working set that stays the same is laid out once, unless that copy is large."""
+        last, matrix = self._taken or (block, None)
+        if (
+            matrix is None
+            or last.matrix is not block.matrix
+            or not np.array_equal(last.columns, block.columns)
+        ):
+            self._taken = matrix = None
+            matrix = block.matrix.take(block.columns, reuse=True)
+        self._taken = (block, matrix) if matrix.nnz <= _MOST_KEPT and not self._deals else None
+        return Hessian.of(block, matrix, model)
+
     @abstractmethod
     def _own_cost(self, chosen: WorkingSet, passes: float) -> float: ...
 

@@ -18,7 +18,7 @@ from .newton import Goal, Move, Newton
 from .subproblem import Subproblem
 
 #: Seconds in a pass: for an entry, a column and a row; and for its calls.
-_ENTRY, _DENSE_ENTRY, _COLUMN, _ROW, _CALLS = 4.5e-9, 1.1e-9, 1.2e-7, 2e-9, 3e-5
+_ENTRY, _DENSE_ENTRY, _COLUMN, _ROW, _CALLS = 4.5e-9, 1.7e-9, 1.2e-7, 2e-9, 3e-5
 #: How many times slower they are in batches of torch ops, which also need more of them.
 _BATCHED = 4
 
@@ -67,6 +67,7 @@ class Passes(Newton):
             order = problem.backend.tensor(np.random.default_rng(chosen.seed).permutation(len(columns)))
             model, columns = model.take(order), columns[order]
         block = problem.matrix.take(to_numpy(columns), reuse=True)
+        budget = replace(budget, rounds=math.ceil(min(budget.rounds, chosen.most_passes * self._slowdown)))
         point, rounds = Subproblem.of(block, placement, model, self._centres).minimise(goal, budget)
         x = point.x if order is None else point.x[order.argsort()]
         return Move(x, point.value, point.shift, Work(rounds, rounds, rounds / self._slowdown))

@@ -12,7 +12,7 @@ from ..sizes import Size
 from ..working_set import WorkingSet
 from .base import Work
 from .newton import Goal, Move
-from .over_rows import Block, Hessian, OverRows
+from .over_rows import Block, OverRows
 from .secants import Secants
 
 #: The rounds that do as much as a sequential pass.
@@ -38,7 +38,7 @@ class QuasiNewton(OverRows):
     def _solve_block(
         self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
     ) -> Move:
-        hessian, term, leads = Hessian.of(block, model), model.term, block.placement.rank == 0
+        hessian, term, leads = self._hessian(block, model), model.term, block.placement.rank == 0
         v = step_weights(hessian.diagonal, term)
         secants, x, g, value, shift, first = Secants(v), model.origin, model.linear, 0.0, 0.0, 0.0
         for rounds in range(1, budget.rounds + 1):
