@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..comm import Communicator
+from ..comm import Communicator, Solo
 from ..comm.base import Reduction
 from ..protocols import PROTOCOLS, Protocol
 from ..util.arrays import Array, to_tensor
@@ -40,6 +40,11 @@ class ColumnPlacement(Placement):
         """On a single rank the splits are the same."""
         assert other.ranks == 1
         return cls.alone(other.comm, other.rows).to(other.device)
+
+    @classmethod
+    def apart(cls, other: Placement) -> "ColumnPlacement":
+        """For work on one rank's rows alone."""
+        return cls.alone(Solo(), other.rows).to(other.device)
 
     def extended(self) -> "ColumnPlacement":
         """With one more row, which all ranks touch."""

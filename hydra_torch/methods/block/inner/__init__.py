@@ -4,8 +4,9 @@ from .base import InnerSolver
 from .conjugate import ConjugateGradients
 from .direct import Direct
 from .gram import Gram
+from .local_passes import LocalPasses
 from .passes import Passes
 from .quasi_newton import QuasiNewton
 
 #: On a tie in cost, the earlier one is taken.
-INNER_SOLVERS: tuple[type[InnerSolver], ...] = (Direct, Passes, Gram, ConjugateGradients, QuasiNewton)
+INNER_SOLVERS: tuple[type[InnerSolver], ...] = (Direct, Passes, Gram, ConjugateGradients, QuasiNewton, LocalPasses)

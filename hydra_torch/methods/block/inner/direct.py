@@ -40,6 +40,8 @@ class Direct(OverRows):
         #: The penalty being solved for, the steps taken on it, and whether it is 0 on every rank.
         self._term: object = None
         self._steps, self._unpenalised, self._passes = 0, False, 0.0
+        #: The seed of the last working set, whose cost may be asked for more than once.
+        self._seen = -1
 
     def cost(self, chosen: WorkingSet, passes: float) -> float:
         problem, size, term = self.problem, chosen.size, self.problem.term
@@ -51,7 +53,8 @@ class Direct(OverRows):
             self._term, self._steps = term, 0
             plain = problem.quadratic and problem.smooth_term
             self._unpenalised = plain and not problem.placement.largest(bool(term.l2.any()))[0]
-        self._steps, self._passes = self._steps + 1, passes
+        self._steps, self._seen = self._steps + (chosen.seed != self._seen), chosen.seed
+        self._passes = chosen.passes
         each = _ENTRY * size.entries
         slow = (passes >= _MANY_PASSES and passes * each >= seconds / 4) or (
             problem.quadratic
@@ -67,7 +70,7 @@ class Direct(OverRows):
     def message(self, size: Size) -> float:
         return 8 * size.height * size.width / self.setting.ranks
 
-    def _solve_block(self, block: Block, model: Quadratic, size: Size, goal: Goal, budget: Budget) -> Move:
+    def _solve_block(self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget) -> Move:
         matrix, placement, count = block.matrix.take(block.columns), block.placement, len(block.columns)
         own = np.column_stack(
             [to_numpy(matrix.slab(slice(0, matrix.height))).T, to_numpy(model.weights.expand(matrix.height))]

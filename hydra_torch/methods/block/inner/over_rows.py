@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....kernels.contract import Matrix, Quadratic, centred
+from ....kernels.contract import Matrix, Quadratic, Separable, centred
 from ....placement.choosing import FEW_SHARED
 from ....placement.columns import by_columns
 from ....placement.dealing import deal
@@ -87,6 +87,33 @@ class Hessian:
     def shift(self, h: Tensor) -> Tensor:
         """The change of the intercept that goes with a step."""
         return h.new_zeros(()) if self.mean is None else -(self.mean @ h)
+
+
+@dataclass
+class Progress:
+    """A point of a model, with its gradient, its value, and the change of the intercept."""
+
+    x: Tensor
+    g: Tensor
+    value: float = 0.0
+    shift: float = 0.0
+
+    def violation(self, term: Separable, v: Tensor) -> float:
+        """The weighted squared step that all coordinates would take at once."""
+        return float((term.step(self.x, self.g, v) - self.x).square_() @ v)
+
+    def advance(
+        self, term: Separable, target: Tensor, product: Tensor, slope: float, bend: float, drift: float
+    ) -> float:
+        """Go towards the target, and return the share of the way. The other arguments are for all of it."""
+        if not slope < 0:
+            return 0.0
+        # The penalty is convex, so slope·t + bend·t²/2 bounds the change.
+        length = 1.0 if bend <= -1.8 * slope else -slope / bend
+        self.x = target if length == 1 else term.project(self.x + (target - self.x) * length)
+        self.g, self.shift = self.g + product * length, self.shift + drift * length
+        self.value += length * (slope + length * bend / 2)
+        return length
 
 
 class OverRows(Newton):

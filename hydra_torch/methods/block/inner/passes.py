@@ -23,6 +23,19 @@ _ENTRY, _DENSE_ENTRY, _COLUMN, _ROW, _CALLS = 4.5e-9, 1.7e-9, 1.2e-7, 2e-9, 3e-5
 _BATCHED = 4
 
 
+def pass_seconds(setting: Setting, size: Size, columns: float) -> float:
+    """For a compiled pass, in which the ranks together step so many columns."""
+    entry = _DENSE_ENTRY if size.entries == size.height * size.width else _ENTRY
+    threads = sweep_parts(setting.threads, size.entries / setting.ranks, columns / setting.ranks)
+    reading = entry * size.entries / threads + _COLUMN * columns * min(threads, 2) + _ROW * size.height
+    return reading / setting.ranks + _CALLS
+
+
+def turning_seconds(setting: Setting, size: Size) -> float:
+    """To copy a working set into columns, where the matrix is stored by rows."""
+    return setting.by_rows * _ENTRY * (setting.size.entries + 2 * size.entries)
+
+
 class Passes(Newton):
     name = "passes"
 
@@ -35,16 +48,10 @@ class Passes(Newton):
         size, setting = chosen.size, self.setting
         if setting.replicated:
             return math.inf
-        entry = _DENSE_ENTRY if size.entries == size.height * size.width else _ENTRY
-        threads = sweep_parts(setting.threads, size.entries / setting.ranks, size.width / setting.ranks)
-        reading = (entry * size.entries / threads + _COLUMN * size.width * min(threads, 2)) / setting.ranks
         batched = not setting.compiled or self.problem.term.compiled() is None
-        rows = _ROW * (setting.shared_rows + size.height / setting.ranks)
-        each = (
-            (reading + _CALLS) * (_BATCHED if batched else 1) + rows + setting.exchange(setting.shared_rows)
-        )
-        turning = setting.by_rows * _ENTRY * (setting.size.entries + 2 * size.entries)
-        return turning + passes * self._slowdown * each
+        exchanging = _ROW * setting.shared_rows + setting.exchange(setting.shared_rows)
+        each = pass_seconds(setting, size, size.width) * (_BATCHED if batched else 1) + exchanging
+        return turning_seconds(setting, size) + passes * self._slowdown * each
 
     def message(self, size: Size) -> float:
         return 8 * self.setting.shared_rows
