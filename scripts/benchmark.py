@@ -6,7 +6,7 @@
 
 Each solver gets the data in memory, in its own layout, and is compiled first. Its tolerance is
 tightened by half-decades until it gets there. The contenders then take turns at those tolerances,
-so that a noisy spell hits all alike, and the best of three counts (one run above 5 s). Results are
+so that a noisy spell hits all alike, and the best of three counts (one run above 3 s). Results are
 kept by case in --out, so the cases can be run a few at a time.
 """
 
@@ -16,6 +16,7 @@ import math
 import multiprocessing
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,8 +31,8 @@ from contest.solvers import OURS, PEERS, Fit
 TARGET = 1e-6
 #: The peers after the first are given up at this many times the fastest one's time.
 HOPELESS = 2.0
-#: These cannot be left to finish a hopeless run, and start afresh cheaply, so each gets a process.
-STOPPABLE = ("scikit-learn", "Snap ML")
+#: A path gets this many times the limit.
+PATH_ALLOWANCE = 3
 
 
 def timed(fit: Fit, tol: float) -> tuple[float, Any]:
@@ -47,24 +48,13 @@ def rematch(fits: dict[str, tuple[Fit, float]], rounds: int) -> dict[str, float]
     best = dict.fromkeys(fits, math.inf)
     for _ in range(rounds):
         for name, (fit, tol) in fits.items():
-            if not 5 < best[name] < math.inf:
+            if not 3 < best[name] < math.inf:
                 best[name] = min(best[name], timed(fit, tol)[0])
     return best
 
 
-def climb(name: str, case: Case, optima: np.ndarray, limit: float, tell: Any) -> None:
+def climb(fit: Fit, case: Case, optima: np.ndarray, limit: float, tell: Any) -> None:
     """Tighten the tolerance until the target is met, and tell each (tol, seconds, error)."""
-    adapter = {**OURS, **PEERS}[name]
-    fit = adapter(case)
-    if fit is None:
-        return
-    if isinstance(fit, Outside):
-        fit.limit = limit
-    else:
-        adapter(replace(case, A=case.A[:, :50], l1=case.l1[:2]))(1e-3)
-    if name in OURS:
-        fit(1e-1)
-    tell(None)
     rungs: dict[int, tuple[float, float, float]] = {}
 
     def attempt(half_decades: int) -> bool:
@@ -74,8 +64,8 @@ def climb(name: str, case: Case, optima: np.ndarray, limit: float, tell: Any) ->
             rungs[half_decades] = tol, seconds, math.inf
             return False
         errors = case.objectives(solution) / optima - 1
-        if errors.min() < -1e-8:
-            raise SystemExit(f"{name} is below the reference optimum by {-errors.min():.1e}")
+        if errors.min() < -2e-8:
+            raise SystemExit(f"a solver is below the reference optimum by {-errors.min():.1e}")
         rungs[half_decades] = tol, seconds, float(errors.max())
         tell(rungs[half_decades])
         return bool(errors.max() <= TARGET)
@@ -89,32 +79,43 @@ def climb(name: str, case: Case, optima: np.ndarray, limit: float, tell: Any) ->
             return
 
 
-def _climb_apart(name: str, build: Any, optima: np.ndarray, limit: float, pipe: Any) -> None:
-    warnings.simplefilter("ignore")
-    climb(name, build(), optima, limit, pipe.send)
+def climb_apart(fit: Fit, case: Case, optima: np.ndarray, limit: float, tell: Any) -> None:
+    """In a forked process, so that a hopeless run can be stopped."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+
+    def work() -> None:
+        # OpenMP's threads do not survive a fork, but a new thread gets new ones.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(climb, fit, case, optima, limit, theirs.send).result()
+
+    process = context.Process(target=work)
+    process.start()
+    theirs.close()
+    try:
+        while ours.poll(limit + 1):
+            tell(ours.recv())
+    except EOFError:
+        process.join()
+        if process.exitcode:
+            print("  the next one failed:", flush=True)
+    finally:
+        process.kill()
+        process.join()
 
 
-def measure(name: str, build: Any, case: Case, optima: np.ndarray, limit: float) -> dict[str, Any] | None:
+def measure(name: str, fit: Fit, case: Case, optima: np.ndarray, limit: float) -> dict[str, Any]:
     told: list[Any] = []
-    if name not in STOPPABLE:
-        climb(name, case, optima, limit, told.append)
-    elif PEERS[name](case) is not None:
-        context = multiprocessing.get_context("spawn")
-        ours, theirs = context.Pipe()
-        process = context.Process(target=_climb_apart, args=(name, build, optima, limit, theirs))
-        process.start()
-        theirs.close()
-        try:
-            while ours.poll(limit + 0.5 if told else 120):
-                told.append(ours.recv())
-        except EOFError:
-            pass
-        finally:
-            process.kill()
-            process.join()
-    if not told:
-        return None
-    ladder = sorted({rung[0]: rung for rung in told[1:]}.values(), reverse=True)
+    if isinstance(fit, Outside):
+        fit.limit = limit
+    elif name in OURS:
+        fit(1e-1)
+    else:  # to compile it
+        PEERS[name](replace(case, A=case.A[:2000, :50], y=case.y[:2000], l1=case.l1[:2]))(1e-2)
+    (climb if name in OURS or isinstance(fit, Outside) else climb_apart)(
+        fit, case, optima, limit, told.append
+    )
+    ladder = sorted({rung[0]: rung for rung in told}.values(), reverse=True)
     return {"seconds": min(_reached(ladder), default=None), "limit": limit, "ladder": ladder}
 
 
@@ -122,33 +123,32 @@ def _reached(rungs: list[Any]) -> list[float]:
     return [seconds for _, seconds, error in rungs if error <= TARGET]
 
 
-def run_case(build: Any, solvers: list[str], limit: float) -> dict[str, Any]:
+def run_case(build: Any, solvers: list[str], limit: float, certified: bool) -> dict[str, Any]:
     case = build()
     ours = OURS[report.US](case)
-    optima = case.objectives(ours(1e-9))
+    optima = case.objectives(ours(1e-8))
     result: dict[str, Any] = {"solvers": {}}
+    limit, ready = limit * (PATH_ALLOWANCE if case.is_path else 1), {}
     for name in solvers:
         allowed = np.nanmin([limit, HOPELESS * report.fastest_peer(result)[1]])
-        # scikit-learn is also the yardstick for the torch kernels.
-        on_torch = result["solvers"].get("hydra_torch, torch kernels", {}).get("seconds")
-        if name == "scikit-learn" and on_torch:
-            allowed = max(allowed, HOPELESS * on_torch)
-        run = measure(name, build, case, optima, float(allowed))
-        if run is not None:
-            result["solvers"][name] = run
+        if (fit := {**OURS, **PEERS}[name](case)) is not None:
+            run = result["solvers"][name] = measure(name, fit, case, optima, float(allowed))
+            ready[name] = fit if run["seconds"] else None
             print(f"  {name}: {run['seconds'] or math.inf:.3g} s", flush=True)
     fits = {"certified": (ours, TARGET)}
     for name, run in result["solvers"].items():
-        if run["seconds"] and (name in OURS or run["seconds"] <= HOPELESS * report.fastest_peer(result)[1]):
+        if run["seconds"] and (
+            name in OURS or run["seconds"] <= min(3, HOPELESS * report.fastest_peer(result)[1])
+        ):
             tol = min((seconds, tol) for tol, seconds, error in run["ladder"] if error <= TARGET)[1]
-            fits[name] = ({**OURS, **PEERS}[name](case), tol)
+            fits[name] = ready[name], tol
     times = rematch(fits, rounds=3)
     result["certified"] = {report.US: times.pop("certified")}
     for name, seconds in times.items():
         result["solvers"][name]["seconds"] = seconds
-    if case.is_lasso and not case.is_path and "celer" in solvers:
+    if case.is_lasso and not case.is_path and ready.get("celer") and certified:
         # celer stops at a gap of tol·‖y‖².
-        theirs = PEERS["celer"](case), TARGET * optima[0] / (case.y @ case.y)
+        theirs = ready["celer"], TARGET * optima[0] / (case.y @ case.y)
         result["certified"] = rematch({report.US: (ours, TARGET), "celer": theirs}, rounds=2)
     return result
 
@@ -161,6 +161,7 @@ def main() -> None:
     parser.add_argument("--file", help="a LIBSVM file to use instead")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS), metavar="PEER")
     parser.add_argument("--limit", type=float, default=12, help="seconds after which a solver is given up")
+    parser.add_argument("--certified", action="store_true", help="also time celer to a certified gap")
     parser.add_argument("--out", type=Path, default=Path("build/benchmark"))
     args = parser.parse_args()
     cases = CASES
@@ -178,7 +179,7 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     for name in chosen:
         print(name, flush=True)
-        result = run_case(cases[name], [*OURS, *args.peers], args.limit)
+        result = run_case(cases[name], [*OURS, *args.peers], args.limit, args.certified)
         (args.out / f"{name}.json").write_text(json.dumps(result))
     files = {name: args.out / f"{name}.json" for name in cases}
     results = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}

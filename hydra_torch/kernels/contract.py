@@ -118,6 +118,10 @@ class Matrix(ABC):
     def touched_rows(self) -> Tensor:
         """The row of every stored entry."""
 
+    def by_columns(self) -> "Matrix":
+        """The same, or a copy if it is stored by rows."""
+        return self.like(self._host()) if self.by_rows else self
+
     @abstractmethod
     def sweeper(self, model: Quadratic) -> Sweeper: ...
 

@@ -72,10 +72,10 @@ class RowMatrix(Matrix):
         out += self.product(h) if weights is None else self.product(h).mul_(weights)
 
     def touched_rows(self) -> Tensor:
-        return self.like(self._host()).touched_rows()
+        return self.by_columns().touched_rows()
 
     def sweeper(self, model: Quadratic) -> Sweeper:
-        return self.like(self._host()).sweeper(model)
+        return self.by_columns().sweeper(model)
 
     def slab(self, rows: slice) -> Tensor:
         some = Rows(self.rows.turned.take(rows))

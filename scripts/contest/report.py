@@ -47,7 +47,8 @@ def table(results: dict[str, Any]) -> str:
             others,
         )
         lines.append(f"| {' | '.join(cells)} |")
-    lines += ["", "| To a certified gap of 1e-6 | hydra_torch | celer | Ratio |", "|---|---:|---:|---:|"]
+    if any("celer" in result["certified"] for result in results.values()):
+        lines += ["", "| To a certified gap of 1e-6 | hydra_torch | celer | Ratio |", "|---|---:|---:|---:|"]
     for case, result in results.items():
         ours, theirs = result["certified"][US], result["certified"].get("celer")
         if theirs:

@@ -142,13 +142,13 @@ def glum(case: Case) -> Fit | None:
 
 OURS = {"hydra_torch": hydra, "hydra_torch, torch kernels": hydra_on_torch}
 PEERS = {
-    "LIBLINEAR": liblinear,
-    "LIBLINEAR, all cores": partial(liblinear, threads=CORES),
     "LIBLINEAR, primal": partial(liblinear, threads=CORES, primal=True),
-    "skglm": skglm,
-    "celer": celer,
-    "adelie": outside.adelie,
+    "LIBLINEAR, all cores": partial(liblinear, threads=CORES),
+    "LIBLINEAR": liblinear,
     "glmnet": outside.glmnet,
+    "celer": celer,
+    "skglm": skglm,
+    "adelie": outside.adelie,
     "glum": glum,
     "scikit-learn": scikit_learn,
     "Snap ML": snap_ml,

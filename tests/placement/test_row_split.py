@@ -5,7 +5,7 @@ import oracle
 import pytest
 import scipy.sparse as sp
 import torch
-from inner_solvers import NAMES, prefer
+from inner_solvers import prefer
 from sklearn.linear_model import Lasso
 
 import hydra_torch as ht
@@ -137,7 +137,7 @@ def test_the_papers_problem_stays_on_columns(layout):
     assert ht.solve(A.asformat(layout), LABELS, penalty=ht.L1(1), ranks=4).split == "rows"
 
 
-@pytest.mark.parametrize("name", NAMES[1:])
+@pytest.mark.parametrize("name", ["Gram", "conjugate gradients", "quasi-Newton"])
 @pytest.mark.parametrize("split", ["rows", "columns"])
 def test_the_steps_do_not_depend_on_the_ranks_or_threads(name, split, monkeypatch):
     prefer(monkeypatch, name)
@@ -228,3 +228,18 @@ def test_more_than_two_billion_rows_in_all():
     assert len(y) * FirstOfManyAlike.size > 2**31
     found = ht.lambda_max(ht.RowShard(tall), y, group=FirstOfManyAlike(), **options)
     assert found == pytest.approx(600 * 2**15 * ht.lambda_max(A, LABELS, **options), 1e-9)
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_local_passes_retire_where_the_ranks_rows_differ(monkeypatch, alike):
+    prefer(monkeypatch, "local passes")
+    rng = np.random.default_rng(0)
+    half = np.arange(400) < 200
+    matrix = rng.normal(size=(400, 8)) + (0 if alike else 20) * half[:, None]
+    matrix[:, 0] = rng.permutation(half) if alike else half
+    y = matrix @ rng.normal(size=8) + rng.normal(size=400)
+    result = ht.solve(sp.csc_array(matrix), y, penalty=ht.L1(1), intercept=True, ranks=2, split="rows")
+    oracle.assert_optimal(result, oracle.optimum(matrix, y, "square", l1=1, intercept=True)[0])
+    used = result.details["inner_solvers"]
+    assert used["local passes"]
+    assert (len(used) == 1) == alike

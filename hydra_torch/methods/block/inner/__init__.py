@@ -9,4 +9,11 @@ from .passes import Passes
 from .quasi_newton import QuasiNewton
 
 #: On a tie in cost, the earlier one is taken.
-INNER_SOLVERS: tuple[type[InnerSolver], ...] = (Direct, Passes, Gram, ConjugateGradients, QuasiNewton, LocalPasses)
+INNER_SOLVERS: tuple[type[InnerSolver], ...] = (
+    Direct,
+    Passes,
+    Gram,
+    ConjugateGradients,
+    QuasiNewton,
+    LocalPasses,
+)

@@ -70,7 +70,9 @@ class Direct(OverRows):
     def message(self, size: Size) -> float:
         return 8 * size.height * size.width / self.setting.ranks
 
-    def _solve_block(self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget) -> Move:
+    def _solve_block(
+        self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
+    ) -> Move:
         matrix, placement, count = block.matrix.take(block.columns), block.placement, len(block.columns)
         own = np.column_stack(
             [to_numpy(matrix.slab(slice(0, matrix.height))).T, to_numpy(model.weights.expand(matrix.height))]

@@ -44,7 +44,9 @@ class _Own:
         #: This rank's weight in the average, for each column.
         self.share = own / block.placement.add_up(own.clone()).clamp_min(1e-300)
         self.scale = scale = torch.where(self.share > 1e-6, diagonal / own, 1.0).sqrt()
-        term = Elastic(term.l1 / scale, term.l2 / scale**2, term.lower * scale, term.upper * scale, term.boxed)
+        term = Elastic(
+            term.l1 / scale, term.l2 / scale**2, term.lower * scale, term.upper * scale, term.boxed
+        )
         known = None if centred else torch.where(self.share > 1e-6, own, diagonal)
         self.model = replace(model, total=total, term=term, diagonal=known)
         self.placement = ColumnPlacement.apart(block.placement)

@@ -11,7 +11,7 @@ from ....placement.columns import ColumnPlacement
 from ....util.arrays import to_numpy
 from ....util.lazy import lazy
 from ...base import Budget
-from ..sizes import Size
+from ..sizes import Setting, Size
 from ..working_set import WorkingSet
 from .base import Work
 from .newton import Goal, Move, Newton

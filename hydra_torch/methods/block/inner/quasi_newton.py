@@ -12,7 +12,7 @@ from ..sizes import Size
 from ..working_set import WorkingSet
 from .base import Work
 from .newton import Goal, Move
-from .over_rows import Block, OverRows
+from .over_rows import Block, OverRows, Progress
 from .secants import Secants
 
 #: The rounds that do as much as a sequential pass.
@@ -40,17 +40,18 @@ class QuasiNewton(OverRows):
     ) -> Move:
         hessian, term, leads = self._hessian(block, model), model.term, block.placement.rank == 0
         v = step_weights(hessian.diagonal, term)
-        secants, x, g, value, shift, first = Secants(v), model.origin, model.linear, 0.0, 0.0, 0.0
+        secants, now, first = Secants(v), Progress(model.origin, model.linear), 0.0
         for rounds in range(1, budget.rounds + 1):
-            target = secants.minimiser(replace(model, origin=x, linear=g))
+            x = now.x
+            target = secants.minimiser(replace(model, origin=x, linear=now.g))
             step = target - x
             product = hessian.times(step, leads)
             # Whether this is the last step is settled before its exchange, so that it needs no other.
-            violation = float((term.step(x, g, v) - x).square_() @ v)
+            violation = now.violation(term, v)
             first = violation if rounds == 1 else first
             reached = violation <= max(goal.enough, goal.reduction * first) and violation < first
             told = torch.stack(
-                [g @ step + term.change(target, x), hessian.shift(step), x.new_tensor(reached)]
+                [now.g @ step + term.change(target, x), hessian.shift(step), x.new_tensor(reached)]
             )
             sums = torch.cat([product, (step @ product).view(1), x.new_tensor([budget.expired()])])
             message = block.placement.add_up(torch.cat([sums, torch.cat([target, told]) * leads]))
@@ -63,13 +64,6 @@ class QuasiNewton(OverRows):
             secants.add(step, product)
             if not isinstance(term, Elastic) and max(abs(slope), bend) <= 1e-2 * goal.rounding:
                 slope = -bend  # as it is at the model's minimum: the penalty's change is lost in rounding
-            if not slope < 0:
+            if not now.advance(term, target, product, slope, bend, drift) or expired or reached:
                 break
-            # The penalty is convex, so slope·t + bend·t²/2 bounds the change.
-            length = 1.0 if bend <= -1.8 * slope else -slope / bend
-            x = target if length == 1 else term.project(x + step * length)
-            g, shift = g + product * length, shift + drift * length
-            value += length * (slope + length * bend / 2)
-            if expired or reached:
-                break
-        return Move(x, value, shift, Work(rounds, rounds, rounds / _ROUNDS_PER_PASS))
+        return Move(now.x, now.value, now.shift, Work(rounds, rounds, rounds / _ROUNDS_PER_PASS))
