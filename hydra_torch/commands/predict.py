@@ -27,10 +27,10 @@ _PIECE = 1 << 22
 _FORMULA = re.compile(r'(^|[,;])(?=[ "]*(?:=.|[-+@].*[(|!]))', re.MULTILINE)
 
 
-def _lines(values: Array, for_spreadsheet: bool) -> str:
-    """A line for each row, with tabs between the numbers of several classes or outputs."""
+def _lines(values: Array, for_spreadsheet: bool, separator: str) -> str:
+    """A line for each row, with the separator between the numbers of several classes or outputs."""
     if values.ndim == 2:
-        return "".join("\t".join(map(value_text, row)) + "\n" for row in values.tolist())
+        return "".join(separator.join(map(value_text, row)) + "\n" for row in values.tolist())
     text = "".join(f"{value_text(value)}\n" for value in values.tolist())
     return _FORMULA.sub(r"\1'", text) if for_spreadsheet and values.dtype.kind == "U" else text
 
@@ -85,11 +85,11 @@ def predict(args: argparse.Namespace, comm: Communicator) -> None:
         labels = ", ".join(map(value_text, model.classes.tolist()))
         logging.getLogger("hydra_torch").warning("the columns are the probabilities of %s", labels)
     is_csv = comm.gather_json(args.out is not None and locate(args.out).name.lower().endswith(".csv"))[0]
-    tally = model._tally()
+    tally, separator = model._tally(), "," if is_csv and not args.scores else "\t"
     with _output(comm, args.out) as write:
         for batch in applying.batches(args, comm, model):
             shown = _shown(args, model, batch.scores)
-            write("".join(_lines(shown[span], is_csv) for span in spans(len(shown))))
+            write("".join(_lines(shown[span], is_csv, separator) for span in spans(len(shown))))
             applying.count(comm, model, tally, batch)
     scores = tally.totals(comm)
     with comm.together():

@@ -10,7 +10,7 @@ from ..fit.outcome import Wording
 from . import job
 from .loading import load_for_fit
 from .train_checkpoints import Runner
-from .train_flags import check_flags, chosen_loss, chosen_method, train_parser
+from .train_flags import check_flags, check_targets, chosen_loss, chosen_method, train_parser
 from .train_generated import excess_report, generated_problem
 from .train_output import write_outputs
 from .train_penalty import first_penalty, fitted
@@ -41,8 +41,8 @@ def train(args: argparse.Namespace, comm: Communicator) -> None:
     A, y, weights, offset = (
         load_for_fit(args, comm, rows_held_back(args)) if known is None else (known.A, known.y, None, None)
     )
-    if y is not None and y.ndim == 2 and args.loss != "square":
-        raise InputError(f"there are {y.shape[1]} targets, and only the square loss takes several")
+    with comm.together():
+        check_targets(args, y)
     settings["primal"] = any(flag is not None for flag in (args.l1_fraction, args.cv, args.max_nonzeros))
     fit = Fit(A, y, sample_weight=weights, offset=offset, group=comm, many_classes=True, **settings)
     del A, y, weights, offset  # the fit has what it needs of them

@@ -1,6 +1,9 @@
 """The train command's flags. torchrun rejects any that is a prefix of several of its own, such as --l."""
 
 import argparse
+from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
 from ..formats import add_read_flags
@@ -15,6 +18,7 @@ from ..problem.losses import FAMILIES, LOSSES, Loss, named_loss
 from ..protocols import PROTOCOLS
 from ..results.metrics import METRICS
 from ..store.files import failing_to
+from ..tables.names import shown
 from ..util.storage import locate
 from .job import new_parser
 from .train_checkpoints import add_checkpoint_flags
@@ -139,6 +143,17 @@ def check_flags(args: argparse.Namespace) -> None:
         with failing_to(f"read {name}"):
             if not ((place := locate(name)).exists() or (place.is_pattern and place.matches())):
                 raise InputError(f"cannot read {name}: there is no such file")
+
+
+def check_targets(args: argparse.Namespace, y: Any) -> None:
+    """The library checks these too, but cannot name the flags."""
+    if y.ndim == 2 and args.loss != "square":
+        raise InputError(f"there are {y.shape[1]} targets, and only the square loss takes several")
+    if isinstance(y, np.ndarray) and y.dtype.kind == "U" and len(y) and not chosen_loss(args).classifies:
+        raise InputError(
+            f"the targets are text, such as {shown(str(y[0]))}, and --loss {args.loss} needs numbers: "
+            "for classes, give --loss logistic or --loss softmax"
+        )
 
 
 def chosen_method(args: argparse.Namespace) -> Method:

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..util.arrays import Array
 from ..util.text import inert, value_text
 from . import plots
+from .coefficients import column_name
 from .display import html_page, html_table, text_table
 from .metrics import LARGER_IS_BETTER
 from .result import Result, SparseVector
@@ -149,9 +150,11 @@ class Path(Sequence[Result]):
 
     def _name(self, place: int) -> str:
         """Of a column of `coefficients`."""
-        x, names, model = self[0]._x, self[0]._names, self[0]._gathered
+        x, model = self[0]._x, self[0]._gathered
         line, column = divmod(place, x.length)
-        name = inert(names[column], 28) if names is not None and len(names) == x.length else f"x[{column}]"
+        name = f"x[{column}]"
+        if model is not None and model.width == x.length:
+            name = inert(column_name(model.origin, column), 28)
         if x.values.ndim == 1:
             return name
         label = line if model is None else model._outputs()[line]

@@ -113,7 +113,8 @@ class Result:
         if isinstance(self.intercept, list):
             facts["classes"] = f"{len(self.intercept)}, each against the rest"
         elif self._x.values.ndim == 2:
-            facts["outputs"] = str(len(self._x.values))
+            has_classes = self._gathered is not None and self._gathered.classes is not None
+            facts["classes" if has_classes else "outputs"] = str(len(self._x.values))
         elif self.intercept:
             facts["intercept"] = f"{self.intercept:.6g}"
         if self.beta_raised > 1:

@@ -33,8 +33,8 @@ def test_several_targets(tmp_path, source, capsys):
     assert np.count_nonzero(peer.coef_) == 6
     np.testing.assert_allclose(ht.load(model).x, peer.coef_, atol=1e-6)
     assert report["test"]["r2"] == pytest.approx(peer.score(A, y))
-    command("predict", 2, model, data[0], "--out", tmp_path / "p")
-    np.testing.assert_allclose(np.loadtxt(tmp_path / "p")[:60], peer.predict(A), atol=1e-5)
+    command("predict", 2, model, data[0], "--out", tmp_path / "p.csv")
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "p.csv", delimiter=",")[:60], peer.predict(A), atol=1e-5)
     assert inspect.main([str(model)]) == 0
     assert "b, for v\n" in capsys.readouterr().out
 
@@ -45,6 +45,7 @@ def test_several_targets(tmp_path, source, capsys):
         ("--target=u,u", "names a column twice"),
         ("--target=u,v --loss=huber --delta=1", "only the square loss"),
         ("--target=u,v --loss=logistic", "only the square loss"),
+        ("--target=kind", "give --loss logistic"),
         ("--target=u,kind", "is not a number"),
         ("--target=u,v --weights=v", "is the target"),
         ("--target=u --column-l1", "needs an L1 weight"),
