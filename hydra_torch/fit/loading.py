@@ -52,7 +52,8 @@ def load(
     with processes.together():
         outputs = _checked_outputs(source, settings.loss, classes)
     wanted, name = wanted_split(source, settings), settings.partition or DEFAULT_PARTITION
-    split = chosen_split(team, source, wanted)
+    selects = isinstance(penalty, StandardPenalty) and (penalty.l1.any() or penalty.column_weight.any())
+    split = chosen_split(team, source, wanted, bool(outputs) and not selects)
     # Across ranks the dual's passes damp each other, as the primal's do under the column split.
     free = may_turn and (team.size == 1 or (split == "columns" and settings.split != "columns"))
     dual = prefers_dual(processes, source, settings, penalty, free)

@@ -10,8 +10,11 @@ from ..errors import ConvergenceWarning
 from ..placement.base import Placement
 from ..problem.base import Coefficients, Problem
 from ..problem.losses import Traits, traits_of
+from ..problem.unbounded import unbounded_columns
+from ..results.coefficients import column_name
 from ..results.model import Model
 from ..results.result import Record, Result, SparseVector
+from ..util.text import inert
 from .driver import Solver
 from .loading import Extent
 from .settings import Settings
@@ -47,8 +50,7 @@ def conclude(
 ) -> Result:
     problem, state, certificate = solver.problem, solver.state, solver.certificate
     comm, own = problem.placement.comm, problem.coefficients(state)
-    if problem.has_no_minimum(state):
-        reason = "separable"
+    unbounded = None if reason in ("callback", "interrupted") else unbounded_columns(problem, state)
     gather = partial(_gather_model, problem.placement, own, traits_of(settings.loss), extent)
     details = {
         "method": type(settings.method).__name__,
@@ -58,6 +60,8 @@ def conclude(
         "shared_rows": problem.placement.shared_count,
         **solver.stepper.details(state),
     }
+    if unbounded is not None:
+        reason, details["unbounded_columns"] = "separable", [column_name(extent.schema, i) for i in unbounded]
     return Result(
         _x=passed_coefficients(problem, own, extent),
         _names=extent.schema.column_names,
@@ -88,7 +92,7 @@ def warn_if_short(result: Result, settings: Settings, wording: Wording) -> None:
         "stalled": f"it has stopped improving, so {wording.stalled}.",
     }
     if result.stop_reason == "separable":
-        message = f"the data is separable, so the logistic loss has no minimum: {wording.penalise}"
+        message = _no_minimum(result.details["unbounded_columns"], traits_of(settings.loss), wording)
     elif result.stop_reason in advice and settings.tol > 0:
         gap = (
             ""
@@ -100,6 +104,18 @@ def warn_if_short(result: Result, settings: Settings, wording: Wording) -> None:
     else:
         return
     warnings.warn(message, wording.category, stacklevel=_callers_level())
+
+
+def _no_minimum(names: list[str], loss: Traits, wording: Wording) -> str:
+    if not names:
+        return f"every y is 0, so the {loss.name} loss has no minimum: the intercept falls without end"
+    listed = ", ".join(inert(name, 60) for name in names[:5]) + " and others" * (len(names) > 5)
+    rows = "some rows whose y is 0 are" if loss.log_link else "some rows of one class are"
+    return (
+        f"the {loss.name} loss has no minimum: {rows} separable from the rest by {listed}, and "
+        + ("that coefficient grows" if len(names) == 1 else "those coefficients grow")
+        + f" without end: {wording.penalise}"
+    )
 
 
 def _callers_level() -> int:

@@ -26,8 +26,8 @@ def wanted_split(source: Source, settings: Settings) -> str:
     return settings.split
 
 
-def chosen_split(team: Team, source: Source, wanted: str) -> str:
-    """Collective. For the primal."""
+def chosen_split(team: Team, source: Source, wanted: str, whole_lines: bool = False) -> str:
+    """Collective. For the primal. `whole_lines` says that several outputs use all K·d coefficients."""
     if wanted != "auto":
         return wanted
     matrix, (height, width) = source.matrix, source.matrix.shape
@@ -38,5 +38,9 @@ def chosen_split(team: Team, source: Source, wanted: str) -> str:
         return "rows" if source.is_row_shard or (tall and matrix.by_rows) else "columns"
     if source.is_row_shard:
         return "columns" if team.processes.max(too_wide(float("inf"), width))[0] else "rows"
+    if whole_lines:  # each round sends K numbers for every column, or else for every row
+        rows = height if source.is_whole else team.processes.sum(height)[0]
+        if team.processes.max(width > 2 * rows)[0]:
+            return "columns"
     own = cheaper_split(Solo() if source.is_whole else team.processes, matrix, team.size)
     return "columns" if team.processes.max(own == "columns")[0] else "rows"

@@ -1,6 +1,6 @@
 """A matrix that multiplies several vectors at once. They come and go as the lines of a tensor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,10 @@ _LARGEST_COPY = 2**29
 
 
 def lines_of(matrix: Matrix, workers: Workers) -> "Lines":
-    if matrix.nnz == matrix.height * matrix.width:
+    if matrix.nnz == matrix.height * matrix.width > 0:
         return _DenseLines(matrix, workers)
-    return _SparseLines(matrix, workers) if isinstance(matrix, NumbaMatrix) else Lines(matrix, workers)
+    compiled = isinstance(matrix, NumbaMatrix) and not matrix.columns.is_dense
+    return _SparseLines(matrix, workers) if compiled else Lines(matrix, workers)
 
 
 class Lines:
@@ -131,48 +132,73 @@ class _SparseLines(Lines):
         copy.dtype = dtype
         return copy
 
-    def _table(self, lines: int, u: Tensor | None = None) -> Array:
-        """It begins at a cache line, so that no load straddles two."""
+    def _table(self, lines: int, u: Array | None = None) -> Array:
+        """It begins at a cache line, so that few loads straddle two."""
         shape = self.matrix.height, -(-lines // line_loops.LANES) * line_loops.LANES
-        table = torch.zeros(shape, dtype=self.dtype)
-        if u is not None:
-            table.numpy()[:, :lines] = u.numpy().T
-        return table.numpy()
+        if u is None:
+            return torch.zeros(shape, dtype=self.dtype).numpy()
+        table = torch.empty(shape, dtype=self.dtype).numpy()
+        line_loops.fill_table(u, table)
+        return table
 
     @lazy
     def _spans(self) -> list[slice]:
-        parts = self.workers.parts(4 * self.matrix.nnz)
+        parts = self.workers.parts(2 * self.matrix.nnz)
+        if parts == 1:
+            return [slice(0, self.matrix.width)]
         cuts = even_cuts(np.append(0, np.cumsum(self.matrix.lengths)), parts)
         return list(map(slice, cuts, cuts[1:]))
 
-    def _per_column(self, loop: Callable[..., None], option: Any, u: Tensor, out: Array) -> Tensor:
-        table = self._table(len(u), u)
-        self.workers.each(
-            lambda span: loop(*self.matrix._arrays(span), span.start, option, table, out), self._spans
-        )
-        return torch.from_numpy(out)
+    def _run(self, loop: Callable[..., None], span: slice, table: Array, *rest: Any) -> None:
+        loop(*self.matrix._arrays(span), span.start, tuple(np.zeros(table.shape[1], table.dtype)), *rest)
 
-    def _per_row(self, loop: Callable[..., None], lines: int, *given: Array) -> Tensor:
+    def _per_column(self, loop: Callable[..., None], u: Array, option: bool, out: Array) -> None:
+        table = self._table(len(u), u)
+        self.workers.each(lambda span: self._run(loop, span, table, table, option, out), self._spans)
+
+    def _per_row(self, loop: Callable[..., None], out: Array, *given: Array) -> None:
         def work(span: slice) -> Array:
-            table = self._table(lines)
-            loop(*self.matrix._arrays(span), span.start, *given, table)
+            table = self._table(len(out))
+            self._run(loop, span, table, *given, table)
             return table
 
         first, *others = self.workers.each(work, self._spans)
-        return torch.from_numpy(np.ascontiguousarray(sum(others, first)[:, :lines].T, np.float64))
+        for other in others:
+            first += other
+        line_loops.add_table(first, out)
 
     def products(self, x: Tensor) -> Tensor:
-        return self._per_row(line_loops.products, len(x), x.contiguous().numpy())
+        out = np.zeros((len(x), self.matrix.height))
+        for lines, some in _batches(x):
+            self._per_row(line_loops.products, out[lines], some)
+        return torch.from_numpy(out)
+
+    def _summed(self, u: Tensor, squared: bool) -> Tensor:
+        out = np.empty((len(u), self.matrix.width))
+        for lines, some in _batches(u):
+            self._per_column(line_loops.gradients, some, squared, out[lines])
+        return torch.from_numpy(out)
 
     def gradients(self, u: Tensor) -> Tensor:
-        return self._per_column(line_loops.gradients, 1, u, np.empty((len(u), self.matrix.width)))
+        return self._summed(u, False)
 
     def squares(self, weights: Tensor) -> Tensor:
-        return self._per_column(line_loops.gradients, 2, weights, np.empty((len(weights), self.matrix.width)))
+        return self._summed(weights, True)
 
     def sizes(self, u: Tensor, euclid: bool) -> Tensor:
-        return self._per_column(line_loops.sizes, euclid, u, np.empty(self.matrix.width))
+        out = np.zeros(self.matrix.width)
+        for _, some in _batches(u):
+            self._per_column(line_loops.sizes, some, euclid, out)
+        return torch.from_numpy(out)
 
     def round_trip(self, factors: Tensor, u: Tensor) -> Tensor:
-        every = factors.expand(self.matrix.width).contiguous().numpy()
-        return self._per_row(line_loops.round_trip, len(u), every, self._table(len(u), u))
+        every, out = factors.expand(self.matrix.width).contiguous().numpy(), np.zeros(u.shape)
+        for lines, some in _batches(u):
+            self._per_row(line_loops.round_trip, out[lines], every, self._table(len(some), some))
+        return torch.from_numpy(out)
+
+
+def _batches(lines: Tensor) -> Iterator[tuple[slice, Array]]:
+    """As many lines at a time as a table holds."""
+    whole = lines.contiguous().numpy()
+    return ((span, whole[span]) for span in spans(len(whole), size=line_loops.MOST_LANES))

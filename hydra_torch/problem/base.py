@@ -125,10 +125,6 @@ class Problem(ABC):
         """The least multiple of the penalty's L1 and group parts that holds their coefficients at 0."""
         raise InputError("λmax is the strength of an L1 penalty, and the hinge loss takes none")
 
-    def has_no_minimum(self, state: State) -> bool:
-        """Whether the state proves that a larger x would always be better."""
-        return False
-
     def prepare_step(self, state: State, certificate: Certificate) -> None:  # noqa: B027
         """Called before each step, for a problem that changes between steps."""
 
@@ -175,6 +171,11 @@ class Problem(ABC):
     def state_at(self, x: Tensor, intercept: float = 0.0) -> State:
         x = self.term.project(x)
         return State(x, self.product(x), intercept)
+
+    def moved(self, state: State, support: Tensor, values: Tensor, intercept: Any) -> State:
+        """The same run at the allowed point that is nearest to these nonzeros."""
+        x = self.term.project(torch.zeros_like(state.x).index_copy_(0, support, values))
+        return replace(state, x=x, product=self.product(x), intercept=intercept)
 
     def projected(self, state: State) -> State:
         """The nearest state that the present penalty allows."""

@@ -136,9 +136,6 @@ class LossSum:
 
         return self._sums(terms)
 
-    def misclassified(self, z: Predictions) -> float:
-        return self._sums(lambda rows, y: [(self._at(z, rows) * y <= 0).double()])[0]
-
 
 def _part(values: Tensor, rows: slice) -> Tensor:
     return values[rows] if values.ndim else values

@@ -134,7 +134,7 @@ class Primal(Problem):
         return state if self.bounded or not self._far_worse(state, plain := self.start()) else plain
 
     def _far_worse(self, state: State, plain: State) -> bool:
-        """Such a start is given up: Newton's steps come down an exponential slowly, if it is finite at all."""
+        """Such a start is given up: Newton's steps come down an exponential slowly, if it is even finite."""
         self._derivatives(state)  # which fits the intercept
         given, usual = self.placement.sum_over_both(self.own_value(state), self.own_value(plain))
         return not given <= usual + _FAR * abs(usual)
@@ -277,11 +277,3 @@ class Primal(Problem):
                 column = self.data.number(to_numpy(lost))[0]
                 raise InputError(f"column {column} is too small to square in float64: rescale it")
         return self._largest_step(self.term, state.x, g, self.diagonal)
-
-    def has_no_minimum(self, state: State) -> bool:
-        """It does if x classifies every row rightly, and costs nothing."""
-        if not (traits_of(self.loss).never_zero and isinstance(self.term, Elastic)) or self.has_gap:
-            return False
-        wrong = self.losses.misclassified(self.predictions(state))
-        blocked = torch.where(state.x > 0, self.term.upper, self.term.lower).isfinite() & (state.x != 0)
-        return not self.placement.sum_over_both((wrong, self.term.value(state.x) + blocked.sum()))[0]

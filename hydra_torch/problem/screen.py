@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..kernels.backend import Backend
 from ..kernels.contract import Matrix
+from ..kernels.lines import Lines
 from ..kernels.screening import beyond, distances, raise_bounds
 from ..util.arrays import pick, to_numpy
 from .terms import largest, nonzero
@@ -39,10 +40,7 @@ class Screen:
         """
         same = derivatives is self._derivatives
         if not same:
-            total, farthest = distances(derivatives, self._derivatives, self._weights, self._compiled)
-            each, whole = _MARGIN * self._heaviest * farthest, _MARGIN * math.sqrt(total)
-            raise_bounds(self._bounds, self._norms, self._root_lengths, each, whole, self._compiled)
-            self._derivatives = derivatives
+            self._move(derivatives, *distances(derivatives, self._derivatives, self._weights, self._compiled))
         doubtful = beyond(self._bounds, l1, x)
         if not same and 3 * len(doubtful) > len(x):  # reading straight through is faster
             g = self._computed(self._matrix)
@@ -57,6 +55,23 @@ class Screen:
         self._bounds.index_copy_(0, doubtful, sizes)
         kept = beyond(sizes, pick(l1, doubtful), x.index_select(0, doubtful))
         return doubtful.index_select(0, kept), g.index_select(0, kept)
+
+    def sizes(self, lines: Lines, derivatives: Tensor, euclid: bool, level: Tensor) -> Tensor:
+        """For several outputs: bounds on `Lines.sizes` that are exact above `level`. They are no copy."""
+        if derivatives is not self._derivatives:
+            squares = (derivatives - self._derivatives).square_()
+            squares = squares.sum(0, keepdim=True) if euclid else squares
+            total = largest(squares @ self._weights.expand(self._matrix.height).contiguous())
+            self._move(derivatives, total, math.sqrt(largest(squares)))
+        doubtful = nonzero(self._bounds > level)
+        sizes = lines.take(to_numpy(doubtful)).sizes(self._weights * derivatives, euclid)
+        return self._bounds.index_copy_(0, doubtful, sizes)
+
+    def _move(self, derivatives: Tensor, total: float, farthest: float) -> None:
+        """Raise the bounds for a change with this weighted sum of squares, and this largest entry."""
+        each, whole = _MARGIN * self._heaviest * farthest, _MARGIN * math.sqrt(total)
+        raise_bounds(self._bounds, self._norms, self._root_lengths, each, whole, self._compiled)
+        self._derivatives = derivatives
 
     def _computed(self, matrix: Matrix) -> Tensor:
         if self._weights.ndim:

@@ -2,8 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch import Tensor
 from ..fit.driver import Solver
 from ..fit.fitting import Fit
 from ..problem.base import State
+from ..problem.joint import Joint, JointState
 from ..problem.terms import nonzero
 
 #: A parabola through three answers. Kinks, where columns enter, spoil a higher degree.
@@ -20,7 +20,7 @@ _ANSWERS = 3
 class _Answer(NamedTuple):
     support: Tensor
     values: Tensor
-    intercept: float
+    intercept: Any
 
 
 class Trend:
@@ -32,16 +32,22 @@ class Trend:
     def __init__(self, fit: Fit) -> None:
         self._fit, self._strengths = fit, deque[float](maxlen=_ANSWERS)
         self._answers = {id(solver): deque[_Answer](maxlen=_ANSWERS) for solver in fit.solvers}
-        self._applies = not fit.dual and fit.extent.outputs is None
+        self._applies = not fit.dual
 
     def note(self, strength: float) -> None:
         """The fit has been solved at this strength."""
-        if self._applies:
+        problem = self._fit.solvers[0].problem
+        # Without an L1 penalty, several outputs would need three more copies of all K·d coefficients.
+        if self._applies and (not isinstance(problem, Joint) or problem.screens):
             self._strengths.append(strength)
             for solver in self._fit.solvers:
                 state = solver.state
-                support = nonzero(state.x)
-                self._answers[id(solver)].append(_Answer(support, state.x[support], state.intercept))
+                if isinstance(state, JointState):
+                    answer = _Answer(state.columns, state.x.clone(), state.intercept)
+                else:
+                    support = nonzero(state.x)
+                    answer = _Answer(support, state.x[support], state.intercept)
+                self._answers[id(solver)].append(answer)
 
     def follow(self, strength: float) -> None:
         """Move the fit, whose penalty has this strength already, if that lowers its objective."""
@@ -53,17 +59,20 @@ class Trend:
 
     def _move(self, solver: Solver, shares: list[float]) -> None:
         problem, state, answers = solver.problem, solver.state, self._answers[id(solver)]
-        x, support, intercept = torch.zeros_like(state.x), answers[-1].support, 0.0
+        support, last, _ = answers[-1]
+        values, intercept = torch.zeros_like(last), 0.0
+        places = torch.full((problem.matrix.width,), -1, dtype=torch.int32, device=last.device)
+        places[support] = torch.arange(len(support), dtype=torch.int32, device=last.device)
         for share, answer in zip(shares, answers, strict=True):
-            x.index_add_(0, answer.support, answer.values, alpha=share)
+            found = places[answer.support]
+            values.index_add_(-1, found[found >= 0], answer.values[..., found >= 0], alpha=share)
             intercept += share * answer.intercept
-        values = x[support]
         if not problem.smooth_term:  # a coefficient that reaches 0 stays there
-            values *= values * answers[-1].values > 0
-        moved = problem.state_at(x.zero_().index_copy_(0, support, values), intercept)
+            values *= values * last > 0
+        moved = problem.moved(state, support, values, intercept)
 
         def objective(state: State) -> float:
             return problem.placement.sum_over_both(problem.own_value(state))[0]
 
         if objective(moved) < objective(state):
-            solver.restart(replace(state, x=moved.x, product=moved.product, intercept=moved.intercept))
+            solver.restart(moved)

@@ -93,3 +93,20 @@ def test_the_optimum_is_reached_and_no_gap_is_below_the_error(seed):
         assert (result.gap is None) == (PENALTIES[seed % 9] in ("some free", "none"))
         found = task.objective(result.x.numpy() * scale, result.intercept)
         assert found == pytest.approx(result.objective, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("seed", "ranks", "settings"),
+    [
+        (0, 1, {}),
+        (9, 3, {"protocol": "asl-fp"}),
+        (41, 2, {"beta": "exact"}),
+        (56, 2, {"beta": "rowwise"}),
+        (57, 3, {"protocol": "ra-fp", "tau": 2}),
+        (208, 3, {}),
+        (29, 2, {}),
+    ],
+)
+def test_hydra_takes_the_losses_with_a_bound(seed, ranks, settings):
+    task, arguments, _ = random_case(seed)
+    assert_optimal(ht.solve(**arguments, method=ht.Hydra(**settings), ranks=ranks), task.optimum())

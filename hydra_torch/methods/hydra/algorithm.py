@@ -11,12 +11,14 @@ from ...errors import InputError, require_choice, require_number
 from ...kernels.fused import can_fuse
 from ...placement.columns import by_columns
 from ...problem.base import Certificate, Problem, State
+from ...problem.joint import Joint, JointState
 from ...protocols import PROTOCOLS
 from ...util.arrays import Array, spans, to_numpy
 from ..base import Budget, Method, Stepper
 from .compiled import CompiledRounds, needs_no_pause
 from .costs import CostModel, Workload
 from .guard import Guard
+from .joint import JointResidual
 from .residual import Residual, SmoothResidual, SquareResidual
 from .sampling import Sampler
 from .spectrum import Spectrum
@@ -86,7 +88,7 @@ class HydraStepper(Stepper):
             and settings.beta not in ("omega", "rowwise")
             and (problem.quadratic or not delayed)
         )
-        self._fuses = can_fuse(problem.matrix, problem.term)
+        self._fuses = not problem.outputs and can_fuse(problem.matrix, problem.term)
         self._measure()
         self.guard = Guard(problem, proven_safe=isinstance(settings.beta, str) and not delayed)
         self.round_limit = 100_000 * math.ceil(self.s / self.tau)
@@ -103,13 +105,19 @@ class HydraStepper(Stepper):
         self.beta, self.step_weights = self._step_weights(rule)
         self._fused = CompiledRounds(problem, self.tau, self.s) if self._fuses else None
 
-    def rounds(self, x: Tensor, residual: Residual, samples: Array, v: Tensor) -> Tensor | float:
+    def rounds(
+        self, x: Tensor, residual: Residual | JointResidual, samples: Array, v: Tensor
+    ) -> Tensor | float:
         """A round for each line of `samples`. Returns Σ v·h²."""
+        if isinstance(residual, JointResidual):
+            return sum(residual.step(x, self.sampler.columns(sample), v) for sample in samples)
         if self._fused is not None:
             return self._fused(x, residual, samples, v)
         return sum(algorithm_one(self.problem, x, residual, self.sampler.columns(s), v) for s in samples)
 
-    def residual(self, state: State) -> Residual:
+    def residual(self, state: State) -> Residual | JointResidual:
+        if isinstance(self.problem, Joint) and isinstance(state, JointState):
+            return JointResidual(self.problem, self.protocol, self.mean, state)
         kind = SquareResidual if self.problem.quadratic else SmoothResidual
         return kind(self.problem, self.protocol, self.mean, state)
 
@@ -117,6 +125,8 @@ class HydraStepper(Stepper):
         problem = self.problem
         if problem.weights is not self._measured:
             self._measure()
+        if isinstance(problem, Joint) and isinstance(state, JointState):  # any column may be drawn
+            state.columns, state.x = problem.every_column, state.on(problem.every_column).clone()
         self.guard.before(state)
         rng = np.random.default_rng([self.seed, self.placement.rank, state.steps])
         count = min(math.ceil(self.s / self.tau), budget.rounds)
@@ -134,14 +144,14 @@ class HydraStepper(Stepper):
         self.protocol.drain()
         state.product = problem.product(state.x)
         if self.centred:
-            state.intercept += self.placement.sum_over_columns(residual.own_offset)[0]
+            state.intercept = state.intercept + residual.intercept_change()  # type: ignore[assignment]
         state.rounds += done
         state.epochs += done * self.tau / self.s
         self.guard.after(state, float(moved))
 
     def _choose_tau(self) -> int:
         problem, spectrum = self.problem, self.spectrum
-        rows = problem.matrix.height * (self.centred and not problem.quadratic)
+        rows = problem.matrix.height * (problem.outputs or (self.centred and not problem.quadratic))
         nonzeros, threads, swept = self.placement.largest(
             problem.matrix.nnz, problem.backend.workers.threads, rows
         )

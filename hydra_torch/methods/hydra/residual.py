@@ -37,6 +37,10 @@ class Residual(ABC):
         u need only be right on the rows of `block`, where that is given.
         """
 
+    def intercept_change(self) -> float:
+        """Collective."""
+        return self.placement.sum_over_columns(self.own_offset)[0]
+
     def gradient(self, block: Matrix, columns: Tensor) -> Tensor:
         """The partial derivatives of the loss for some columns, whose entries are `block`."""
         u, pull = self.derivatives(block)

@@ -58,7 +58,7 @@ class Spectrum:
 
     def _times_m(self, vector: Tensor) -> Tensor:
         problem = self.problem
-        product = problem.product(vector)
+        product = self.placement.product(problem.matrix, vector)
         if self.total < math.inf:
             product -= self.placement.sum_over_rows(problem.counted @ product)[0] / self.total
         return problem.matrix.gradient(problem.weights * product)

@@ -46,6 +46,7 @@ class Joint(Primal):
     """`term` is what the penalty would be with one output, and `joint_term` what it is."""
 
     outputs: int
+    _by_columns = False
 
     def __init__(self, data: Dataset, backend: Backend, loss: Loss, *settings: Any, outputs: int) -> None:
         self.outputs, self.softmax = outputs, traits_of(loss).joint
@@ -56,7 +57,7 @@ class Joint(Primal):
         if self.data.targets.offset is not None and not self.softmax:  # softmax does not see a common shift
             self.offset = self.backend.tensor(self.data.targets.offset)
         kind = SoftmaxRows if self.softmax else SquareRows
-        self.rows: JointRows = kind(self.loss, y, self.weights, self.placement, self.outputs)
+        self.rows: JointRows = kind(self.loss, y, self.weights, self.placement, self.outputs, self.centred)
         self.lines = lines_of(self.matrix, self.backend.workers)
         self.every_column = torch.arange(self.matrix.width, device=self.backend.device)
         x = self.matrix.zeros(0).view(self.outputs, 0)
@@ -71,6 +72,9 @@ class Joint(Primal):
         )
         if by_columns and clash:
             raise InputError("with several outputs, ColumnL1 can be added to L1 and L2, but to nothing else")
+        if by_columns != self._by_columns:  # the screen's bounds are in another norm
+            self.__dict__.pop("_screen", None)
+        self._by_columns = bool(by_columns)
         super().set_penalty(penalty)
         self.joint_term = JointTerm(self.term, None, self.outputs)
         if by_columns:
@@ -80,14 +84,20 @@ class Joint(Primal):
             self.joint_term = JointTerm(each, norms.l1, self.outputs)
         #: Whether most columns may be expected to stay at 0, and can be told by their gradient's norm.
         self.screens = isinstance(self.term, Elastic) and self.placement.anywhere(self.term.sparsifies)
+        if isinstance(self.term, Elastic) and self.screens:
+            self._free = nonzero((self.term.l1 == 0).expand(self.matrix.width))
 
     def scores(self, state: State) -> Tensor:
-        return state.product + state.intercept[:, None] if self.centred else state.product  # type: ignore[index]
+        return self.rows.scores(state.product, state.intercept)  # type: ignore[arg-type]
 
     def product_on(self, columns: Tensor, x: Tensor) -> Tensor:
         """A x + offset over all ranks, on this rank's rows."""
         product = self.placement.complete_lines(self.lines.take(to_numpy(columns)).products(x))
         return product if self.offset is None else product.add_(self.offset)
+
+    def product(self, x: Tensor) -> Tensor:
+        """For an x on every column."""
+        return self.product_on(*self.kept(self.every_column, x))
 
     def kept(self, columns: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Without the columns that are 0, where those are many."""
@@ -99,17 +109,27 @@ class Joint(Primal):
     def _state(self, columns: Tensor, x: Tensor, intercept: Tensor) -> JointState:
         return JointState(x, self.product_on(columns, x), intercept, columns=columns)
 
+    def moved(self, state: State, support: Tensor, values: Tensor, intercept: Any) -> JointState:
+        assert isinstance(state, JointState)
+        state = replace(state, columns=support, x=values, intercept=intercept)
+        columns, x = self._allowed(state)
+        return replace(state, columns=columns, x=x, product=self.product_on(columns, x))
+
     def projected(self, state: State) -> JointState:
         assert isinstance(state, JointState)
-        forced = self.term.project(self.matrix.zeros(self.matrix.width)) != 0
-        columns = nonzero(forced.index_fill_(0, state.columns, True))
-        x = (
-            self.joint_term.on(columns)
-            .project(state.on(columns).reshape(-1))
-            .view(self.outputs, len(columns))
-        )
-        columns, x = self.kept(columns, self.joint_term.levelled(columns, x) if self.softmax else x)
+        columns, x = self._allowed(state)
+        if not self.placement.anywhere(not (columns.equal(state.columns) and x.equal(state.x))):
+            return replace(state)
         return replace(state, columns=columns, x=x, product=self.product_on(columns, x))
+
+    def _allowed(self, state: JointState) -> tuple[Tensor, Tensor]:
+        """The nearest columns and x that the penalty allows."""
+        columns, x = state.columns, state.x
+        if not isinstance(self.term, Elastic) or self.term.boxed:
+            forced = self.term.project(self.matrix.zeros(self.matrix.width)) != 0
+            columns = nonzero(forced.index_fill_(0, columns, True))
+            x = self.joint_term.on(columns).project(state.on(columns).reshape(-1)).view(len(x), len(columns))
+        return self.kept(columns, self.joint_term.levelled(columns, x) if self.softmax else x)
 
     def start(self, x0: Array | None = None, intercept: Any = None) -> JointState:
         plain = self.projected(self._null)
@@ -121,7 +141,7 @@ class Joint(Primal):
         if self.centred and intercept is not None:
             b = tensor(to_numpy(intercept).astype(np.float64) + self._shifted_on(columns, x))
         x = x if self._column_scale is None else x * self._column_scale[columns]
-        state = self.projected(JointState(tensor(x), plain.product, b, columns=tensor(columns)))
+        state = self.moved(plain, tensor(columns), tensor(x), b)
         return plain if self.softmax and self._far_worse(state, plain) else state
 
     def _shifted_on(self, columns: Array, x: Array) -> Array:
@@ -141,42 +161,53 @@ class Joint(Primal):
     def _loss_at(self, state: State) -> float:
         return self.placement.sum_over_rows(self.rows.value(self.scores(state)))[0]
 
+    def penalty_at(self, state: JointState) -> Tensor:
+        """On this rank's columns."""
+        term = self.term.take(state.columns) if self.smooth_term else None
+        if isinstance(term, Elastic):  # all K·d coefficients are in, so spare the temporaries
+            return _weighted_squares(state.x, term.l2) / 2
+        return self.joint_term.on(state.columns).value(state.x.reshape(-1))
+
     def own_value(self, state: State) -> tuple[float, Tensor]:
         assert isinstance(state, JointState)
-        return self.rows.value(self.scores(state)), self.joint_term.on(state.columns).value(
-            state.x.reshape(-1)
-        )
+        return self.rows.value(self.scores(state)), self.penalty_at(state)
 
     def _derivatives(self, state: State) -> Tensor:
         assert isinstance(state, JointState)
-        if not self.centred:
-            return self.loss.derivative(state.product, self.rows.y)
-        state.intercept, derivatives = self.rows.fitted(state.product, state.intercept)
+        state.intercept, derivatives = self.rows.derivatives(state.product, state.intercept)
         return derivatives
 
     def _gradient_on(self, columns: Tensor, u: Tensor) -> Tensor:
         return self.placement.complete_columns(self.lines.take(to_numpy(columns)).gradients(u))
 
-    def _ratios(self, u: Tensor) -> Tensor:
-        """For each column, its gradient's norm over what holds it at 0; or more, where ranks split rows."""
-        assert isinstance(self.term, Elastic)
-        sizes = self.placement.complete_columns(self.lines.sizes(u, self.joint_term.across is not None))
-        return torch.where(self.term.l1 > 0, sizes / self.term.l1, math.inf)
+    def _ranked(self, derivatives: Tensor, holds: Tensor, above: float) -> tuple[Tensor, Tensor]:
+        """The columns whose gradient's norm may be `above` this multiple of what `holds` them at 0.
 
-    def _ranked(self, ratios: Tensor, above: float) -> Tensor:
-        doubtful = nonzero(ratios > above)
-        return doubtful[ratios[doubtful].argsort(descending=True, stable=True)]
+        They come largest first, with bounds on those multiples. Where ranks split the rows, they add up
+        their own norms, which takes one number for each column.
+        """
+        parts = self.placement.ranks if self.placement.replicates_columns else 1
+        euclid = self.joint_term.across is not None
+        sizes = self._screen.sizes(self.lines, derivatives, euclid, holds * (above / parts))
+        sizes = self.placement.complete_columns(sizes.clone()) if parts > 1 else sizes
+        doubtful = nonzero(sizes > holds * above)
+        doubtful = doubtful[(pick(holds, doubtful) > 0).expand(len(doubtful))]
+        ratios, order = (sizes[doubtful] / pick(holds, doubtful)).sort(descending=True, stable=True)
+        return doubtful[order], ratios
 
-    def _active(self, state: JointState, u: Tensor) -> tuple[Tensor, Tensor, float]:
-        """The support and the worst violators, their gradient, and a bound on the others' `_ratios`."""
+    def _active(self, state: JointState, derivatives: Tensor) -> tuple[Tensor, Tensor, float]:
+        """The support and the worst violators, their gradient, and a bound on the others' ratios."""
+        u = derivatives * self.weights
         if not self.screens:
             return self.every_column, self._gradient_on(self.every_column, u), 0.0
-        ratios = self._ratios(u).index_fill_(0, state.columns, math.inf)
-        columns, ranked = nonzero(ratios.isinf()), self._ranked(ratios, 1.0)
-        ranked, room = ranked[len(columns) :], max(_FIRST_SIZE, len(state.columns))
+        assert isinstance(self.term, Elastic)
+        columns = torch.cat([state.columns, self._free]).unique() if len(self._free) else state.columns
+        ranked, ratios = self._ranked(derivatives, self.term.l1, 1.0)
+        outside, room = ~torch.isin(ranked, columns), max(_FIRST_SIZE, len(state.columns))
+        ranked, ratios = ranked[outside], ratios[outside]
         found, size = [(columns, self._gradient_on(columns, u))], room
         while len(ranked) and 2 * room > size:
-            some, ranked = ranked[:size].sort().values, ranked[size:]
+            some, ranked, ratios = ranked[:size].sort().values, ranked[size:], ratios[size:]
             g = self._gradient_on(some, u)
             flat = g.reshape(-1)
             steps = self.joint_term.on(some).step(torch.zeros_like(flat), flat, flat.new_ones(()))
@@ -184,12 +215,12 @@ class Joint(Primal):
             found.append((some[moves], g[:, moves]))
             room -= len(moves)
         columns, order = torch.cat([some for some, _ in found]).sort()
-        return columns, torch.cat([g for _, g in found], 1)[:, order], largest(ratios[ranked[:1]])
+        return columns, torch.cat([g for _, g in found], 1)[:, order], largest(ratios[:1])
 
     def certify(self, state: State) -> Certificate:
         assert isinstance(state, JointState)
         u = self._derivatives(state)
-        active, gradient, rest = self._active(state, u * self.weights)
+        active, gradient, rest = self._active(state, u)
         z, term = self.scores(state), self.joint_term.on(active)
         lines, value = state.on(active), self.rows.value(z)
         x, g = lines.reshape(-1), gradient.reshape(-1)
@@ -201,25 +232,27 @@ class Joint(Primal):
         if self.smooth_term:  # all K·d coefficients are in, so spare the temporaries
             assert isinstance(self.term, Elastic)
             l2 = self.term.l2
-            scales, apart = [1.0], _weighted_squares(torch.addcmul(gradient, lines, l2), 1 / l2)
+            slopes = (torch.addcmul(one, line, l2)[None] for one, line in zip(gradient, lines, strict=True))
+            scales, apart = [1.0], sum(map(_weighted_squares, slopes, [1 / l2] * self.outputs))
             by_columns = [_weighted_squares(lines, l2) / 2, apart / 2]
         else:
             negated = (-min(scale, INSIDE / rest if rest else 1.0) for scale in term.dual_scales(-g))
             scales = sorted({-scale for scale in self.placement.largest(*negated)})
             by_columns = [term.value(x), *(term.fenchel_gap(x, -scale * g) for scale in scales)]
-        by_rows = value, *(self.rows.gap(z, scale * u, value) for scale in scales)
-        return self._certificate(int(x.count_nonzero()), by_rows, by_columns, active, gradient)
+        by_rows = value, *(self.rows.gap(z, u, scale) for scale in scales)
+        return self._certificate(x.count_nonzero(), by_rows, by_columns, active, gradient)
 
     @lazy
     def _first_step(self) -> float:
         state = self.start()
-        active, g, _ = self._active(state, self._derivatives(state) * self.weights)
+        active, g, _ = self._active(state, self._derivatives(state))
         v = self.diagonal[active].repeat(self.outputs)
         return self._largest_step(self.joint_term.on(active), state.on(active).reshape(-1), g.reshape(-1), v)
 
     def entry_strength(self, state: State) -> float:
         assert isinstance(state, JointState)
-        u = self._derivatives(state) * self.weights
+        derivatives = self._derivatives(state)
+        u = derivatives * self.weights
 
         def strength(columns: Tensor) -> float:
             term = self.joint_term.on(columns)
@@ -232,25 +265,17 @@ class Joint(Primal):
         if not self.screens:
             return strength(self.every_column)
         assert isinstance(self.term, Elastic)
-        bounds = self._ratios(u).nan_to_num_(posinf=0.0)
-        if self.joint_term.across is not None:  # `entry_ratios` leaves the L1 weight out
-            bounds *= torch.where(self.joint_term.across > 0, self.term.l1 / self.joint_term.across, 1.0)
-        ranked, best = self._ranked(bounds, 0.0), 0.0
-        while self.placement.largest(largest(pick(bounds, ranked[:1])))[0] > best:
-            best, ranked = max(best, strength(ranked[:_FIRST_SIZE].sort().values)), ranked[_FIRST_SIZE:]
+        holds, across = self.term.l1, self.joint_term.across
+        if across is not None:  # `entry_ratios` leaves the L1 weight out
+            holds = torch.where(across > 0, across, holds)
+        (ranked, bounds), best = self._ranked(derivatives, holds, 0.0), 0.0
+        while self.placement.largest(largest(bounds[:1]))[0] > best:
+            best = max(best, strength(ranked[:_FIRST_SIZE].sort().values))
+            ranked, bounds = ranked[_FIRST_SIZE:], bounds[_FIRST_SIZE:]
         return best
 
     def curvature_trace(self) -> float:
         return self.outputs * super().curvature_trace()
-
-    def has_no_minimum(self, state: State) -> bool:
-        assert isinstance(state, JointState)
-        if not (self.softmax and isinstance(self.term, Elastic)) or self.has_gap:
-            return False
-        z, own, term = self.scores(state), self.rows.y[None], self.term.take(state.columns)
-        wrong = (z.scatter(0, own, -math.inf).amax(0) >= z.gather(0, own)[0]).double() @ self.rows.counted
-        blocked = torch.where(state.x > 0, term.upper, term.lower).isfinite() & (state.x != 0)
-        return not self.placement.sum_over_both((wrong, self.own_value(state)[1] + blocked.sum()))[0]
 
 
 def _weighted_squares(lines: Tensor, weights: Tensor) -> Tensor:

@@ -3,8 +3,36 @@
 import torch
 from torch import Tensor
 
+from ...util.lazy import lazy
 from ..terms import TINY
 from .base import BuiltinLoss, Traits
+
+
+class Chances:
+    """All that follows from one exponential of z. None of it may be written to."""
+
+    def __init__(self, z: Tensor, y: Tensor) -> None:
+        self._own, margins = y.long()[None], z - z.amax(0)
+        self._margin = margins.gather(0, self._own)[0]
+        # Leaving the row's own class out of the sum keeps the digits of a tiny loss.
+        self._odds = margins.exp_().scatter_(0, self._own, 0.0)
+        self._others = self._odds.sum(0)
+
+    @lazy
+    def values(self) -> Tensor:
+        return (self._others + self._margin.expm1()).log1p_().sub_(self._margin)
+
+    @lazy
+    def _total(self) -> Tensor:
+        return self._others + self._margin.exp()
+
+    @lazy
+    def probabilities(self) -> Tensor:
+        return self._odds.scatter_(0, self._own, self._margin.exp()[None]) / self._total
+
+    @lazy
+    def derivatives(self) -> Tensor:
+        return self._odds.scatter_(0, self._own, -self._others[None]) / self._total
 
 
 class Softmax(BuiltinLoss):
@@ -13,25 +41,10 @@ class Softmax(BuiltinLoss):
     classifies = True
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
-        own = y.long()[None]
-        margins = z - z.gather(0, own)
-        top = margins.amax(0)
-        # Leaving the row's own class out of the sum keeps the digits of a tiny loss.
-        others = margins.sub_(top).exp_().scatter_(0, own, 0.0).sum(0)
-        return others.add_((-top).expm1_()).log1p_().add_(top)
-
-    def probabilities(self, z: Tensor) -> Tensor:
-        p = (z - z.amax(0)).exp_()
-        return p.div_(p.sum(0))
+        return Chances(z, y).values
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
-        return self.less_labels(self.probabilities(z), y)
-
-    @staticmethod
-    def less_labels(p: Tensor, y: Tensor) -> Tensor:
-        """Turn probabilities into derivatives, in place."""
-        own = y.long()[None]
-        return p.scatter_(0, own, -p.scatter_(0, own, 0.0).sum(0, keepdim=True))
+        return Chances(z, y).derivatives
 
     def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
         own = y.long()[None]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ....kernels.contract import Quadratic, step_weights
+from ....kernels.coupling import enter_pass, leave_pass, mix
 from ....problem.terms import nonzero
 from ....util.arrays import to_numpy
 from .model import Aim, JointModel
@@ -27,11 +28,11 @@ class _Point:
 
 def _accelerated(descend: Callable[[Tensor, Tensor], _Point], start: _Point, aim: Aim) -> tuple[Tensor, int]:
     """Nesterov's momentum, with restarts. `descend` may overwrite its arguments, and gives reduced values."""
-    best = previous = start
+    best, previous = start, _Point(start.x.clone(), start.image.clone())
     streak, setbacks, first = 0, 0, 0.0
     for rounds in range(1, aim.rounds + 1):
         reach = 1 + max(0, streak - 1) / (streak + 2)
-        point = descend(previous.x.lerp(best.x, reach), previous.image.lerp(best.image, reach))
+        point = descend(previous.x.lerp_(best.x, reach), previous.image.lerp_(best.image, reach))
         streak, setbacks = (streak + 1, 0) if point.value < best.value else (0, setbacks + 1)
         if streak or reach == 1:
             previous, best = best, point
@@ -65,7 +66,7 @@ def simultaneous(model: JointModel, aim: Aim, sigma: float) -> tuple[Tensor, int
             sigma = 1.2 * bent / moved
         return _Point(new, new_pull, value, sigma * sigma * moved, bool(expired))
 
-    x, rounds = _accelerated(descend, _Point(origin, torch.zeros_like(origin)), aim)
+    x, rounds = _accelerated(descend, _Point(origin.clone(), torch.zeros_like(origin)), aim)
     return x.view(shape), rounds, sigma
 
 
@@ -79,39 +80,31 @@ def sequential(model: JointModel, aim: Aim) -> tuple[Tensor, int]:
     pairs = nonzero((origin != 0) | (model.term.step(origin, linear, origin.new_ones(())) != 0))
     cuts = np.searchsorted(to_numpy(pairs), width * np.arange(outputs + 1)).tolist()
     shape = outputs, problem.matrix.height
-    weights, own = curvature.diagonal.expand(shape), to_numpy(curvature.own.expand(shape))
+    diagonal = curvature.diagonal.expand(shape)
     totals = curvature.totals.expand(outputs).tolist() if problem.centred else [math.inf] * outputs
-    inverse = to_numpy(torch.where(curvature.diagonal > 0, 1 / curvature.diagonal, 0.0).expand(shape))
-    p = None if curvature.p is None else to_numpy(curvature.p)
-    heavy = None if p is None else p * to_numpy(curvature.weights)
-    rng, sweepers = np.random.default_rng(model.seed), []
-    for k in range(outputs):
+    own, weights = to_numpy(curvature.own), to_numpy(curvature.weights)
+    p = np.zeros((1, shape[1])) if curvature.p is None else to_numpy(curvature.p)
+    rng, sweepers, (mean, before, u) = np.random.default_rng(model.seed), {}, np.empty((3, shape[1]))
+    for k in np.flatnonzero(np.diff(cuts)):
         some = pairs[cuts[k] : cuts[k + 1]]
         matrix = problem.matrix.take(to_numpy(model.columns[some - k * width]), reuse=True)
-        part = Quadratic(origin[some], linear[some], weights[k], totals[k], model.term.take(some), model.seed)
-        sweepers.append(matrix.sweeper(part) if len(some) else None)
+        part = Quadratic(
+            origin[some], linear[some], diagonal[k], totals[k], model.term.take(some), model.seed
+        )
+        sweepers[k] = matrix.sweeper(part)
+    turns = list(range(outputs) if problem.centred and problem.softmax else sweepers)
 
     def descend(x: Tensor, image: Tensor) -> _Point:
         s, value, moved = to_numpy(image), 0.0, 0.0
-        mean = None if p is None else np.einsum("kj,kj->j", p, s)
-        for k in rng.permutation(outputs):
-            before, line, sweep = own[k] * s[k], to_numpy(weights[k]), sweepers[k]
-            if heavy is not None:
-                before -= heavy[k] * mean
-            u = before - line * (before.sum() / totals[k]) if problem.centred else before.copy()
-            if sweep is not None:
-                step, part = sweep(x[cuts[k] : cuts[k + 1]], torch.from_numpy(u), 1.0, True)
+        mix(own, weights, p, s, mean)
+        for k in rng.permutation(turns):
+            line = p[k % len(p)], to_numpy(diagonal[k]), totals[k], s[k], mean, before, u
+            enter_pass(own[k % len(own)], weights, *line)
+            if k in sweepers:
+                step, part = sweepers[k](x[cuts[k] : cuts[k + 1]], torch.from_numpy(u), 1.0, True)
                 value, moved = value + part, moved + step
-            if problem.centred:
-                u -= line * (u.sum() / totals[k])
-            u -= before
-            u *= inverse[k]
-            s[k] += u
-            if p is not None:
-                mean += p[k] * u
-        bend = np.einsum("kj,kj,kj->", own, s, s)
-        bend -= 0.0 if mean is None else (mean * mean) @ to_numpy(curvature.weights)
-        return _Point(x, image, value + bend / 2, moved, aim.expired())
+            leave_pass(*line)
+        return _Point(x, image, value + mix(own, weights, p, s, mean) / 2, moved, aim.expired())
 
     x, rounds = _accelerated(descend, _Point(origin[pairs], origin.new_zeros(shape)), aim)
     return origin.index_copy(0, pairs, x).view(outputs, width), rounds

@@ -22,6 +22,23 @@ class Aim:
     expired: Callable[[], bool]
 
 
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return a.reshape(-1) @ b.reshape(-1)
+
+
+def newton_reduction(needed: float, error: float, order: int) -> float:
+    """What a model is worth at this error, which goes as the step (order 2) or as its square (order 1)."""
+    return float(max(needed, 1e-4, min(0.03, error ** (order / 2))))
+
+
+def halved(rise: Callable[[float], float], slope: float, objective: float) -> tuple[float, float]:
+    """Halve a move until the objective falls by a share of what its slope promises. Also its rise there."""
+    for length in (0.5**halvings for halvings in range(31)):
+        if (found := rise(length)) <= 1e-3 * length * min(slope, 0.0) + 1e-14 * abs(objective):
+            return length, found
+    return 0.0, 0.0
+
+
 @dataclass(frozen=True)
 class JointModel:
     """With h = x - origin and s = A h + shift, it is gradient·h + s·H s/2 + term(x) - term(origin).
@@ -41,19 +58,11 @@ class JointModel:
     def term(self) -> Term:
         return self.problem.joint_term.on(self.columns)
 
-    def shift(self, s: Tensor) -> Tensor:
-        """Collective. For the step that changes the products by s."""
-        return self.curvature.shift(self.curvature.summed(self.curvature.times(s)))
-
-    def bent(self, s: Tensor) -> Tensor:
-        """Collective. What such a step, with its shift, adds to the weighted derivatives."""
-        return self.curvature.times(s + self.shift(s)[:, None] if self.problem.centred else s)
-
     def times(self, h: Tensor) -> Tensor:
         """Collective. The product with the loss's Hessian."""
         placement = self.problem.placement
         s = placement.complete_lines(self.lines.products(h))
-        return placement.complete_columns(self.lines.gradients(self.bent(s)))
+        return placement.complete_columns(self.lines.gradients(self.curvature.bent(s)))
 
     @lazy
     def diagonal(self) -> Tensor:
