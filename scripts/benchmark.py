@@ -111,7 +111,7 @@ def measure(name: str, fit: Fit, case: Case, optima: np.ndarray, limit: float) -
     elif name in OURS:
         fit(1e-1)
     else:  # to compile it
-        PEERS[name](replace(case, A=case.A[:2000, :50], y=case.y[:2000], l1=case.l1[:2]))(1e-2)
+        PEERS[name](replace(case, A=case.A[:, :50], l1=case.l1[:2]))(1e-2)
     (climb if name in OURS or isinstance(fit, Outside) else climb_apart)(
         fit, case, optima, limit, told.append
     )

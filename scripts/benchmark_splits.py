@@ -1,11 +1,13 @@
 """What a second core or rank gains, and the rounds and bytes that many ranks need.
 
-    python scripts/benchmark_splits.py [cores] [rounds]
+    python scripts/benchmark_splits.py [cores] [busy] [rounds]
 
 Each figure is a count, or a ratio of best times that were taken in turns. Keep the machine quiet.
 """
 
 import os
+import subprocess
+import sys
 from functools import partial
 
 import scipy.sparse as sp
@@ -70,6 +72,28 @@ def compare(name: str, solve, whole, own) -> None:
         )
 
 
+def busy() -> None:
+    """The default threads against one, while two other processes keep the cores busy."""
+    for name in (
+        "news20-lasso-200",
+        "news20-logistic-l2",
+        "flights-logistic-l1",
+        "mnist-logistic-l1",
+        "dense-tall",
+    ):
+        case = CASES[name]()
+        solve = partial(solver(case), case.A, case.y)
+        solve()
+        others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2)]
+        try:
+            one, default = best_times({"one": partial(solve, threads=1), "default": solve}, 4).values()
+        finally:
+            for other in others:
+                other.kill()
+                other.wait()
+        print(f"{name} on a busy machine: the default threads run at {one / default:.2f} of one", flush=True)
+
+
 def rounds() -> None:
     """Every exchange counts. The bytes are those of all ranks, to the certified gap and with the set-up."""
     for name, split, counts in COUNTED:
@@ -92,4 +116,4 @@ if __name__ == "__main__":
     if "LOCAL_RANK" in os.environ:
         two_against_one()
     else:
-        run_parts(__doc__, cores, rounds)
+        run_parts(__doc__, cores, busy, rounds)

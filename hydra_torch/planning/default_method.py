@@ -40,7 +40,7 @@ class DefaultForecast:
 
 def assumed_working_set(size: Size) -> Size:
     """The longest columns. How many have a say depends on the penalty, and grows slowly with the rows."""
-    return size.longest(min(size.height, 20 * math.sqrt(size.height)))
+    return size.longest(min(size.height, size.width - size.counts[0], 20 * math.sqrt(size.height)))
 
 
 def default_forecasts(
@@ -54,7 +54,8 @@ def default_forecasts(
     network: Network,
 ) -> list[DefaultForecast]:
     """For powers of two, and the planned ranks. `problem` only stands for the kind of loss and penalty."""
-    chosen, found = WorkingSet(torch.zeros(0), torch.zeros(0), assumed_working_set(size), 0.0, 0), []
+    none = torch.zeros(0, dtype=torch.int64)
+    chosen, found = WorkingSet(none, none, assumed_working_set(size), 0.0, 0), []
     for ranks in sorted({planned, *(2**power for power in range(_MOST_RANKS.bit_length()))}):
         replicated = split == "rows" and ranks > 1
         shared = 0 if split == "rows" or ranks == 1 else shared_rows(ranks)

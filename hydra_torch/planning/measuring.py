@@ -91,6 +91,7 @@ def _measure(
         return next((each for each, _ in divisions if each.ranks >= ranks), work).shared_rows
 
     size = Ruler(problem).setting.size
+    size.counts[0] += width - size.width  # empty columns, which a file's ranks do not hold
     default = default_forecasts(
         problem, size, width, loaded.split, work.ranks, shared_rows, loaded.value_bytes, costs
     )
