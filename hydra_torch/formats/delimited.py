@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -120,7 +121,7 @@ class Delimited(TableReader):
 
     def _parse(self, converter: Converter, layout: Layout, places: list[int], text: bytes) -> Cells | None:
         cleaned = layout.dialect.cleaned(text := layout.without_headings(text))
-        if not cleaned.strip(b"\r\n"):
+        if not re.search(rb"[^\r\n]", cleaned):
             return None
         strict = self.columns.count is not None
         unnamed = [place for place, name in enumerate(layout.names) if place and not name and strict]

@@ -46,8 +46,9 @@ class Dialect:
         """The same lines, with no padding before quotes, and with rows that hold no data made empty."""
         text = self._unpadded(text)
         if len(text) > 1 << 12:  # looking is several times as fast as matching
-            codes = np.frombuffer(b"\n" + text, np.uint8)
-            if not self._may_start_blank[codes[1:][codes[:-1] == ord("\n")]].any():
+            codes = np.frombuffer(text, np.uint8)
+            starts = np.append(0, 1 + np.flatnonzero(codes[:-1] == ord("\n")))
+            if not self._may_start_blank[codes[starts]].any():
                 return text
         return self._blank.sub(b"\n", b"\n" + text)[1:]
 

@@ -123,12 +123,12 @@ def _code_type(count: int) -> Any:
 
 def _renumbered(keys: Array, bound: int) -> tuple[Array, Array]:
     """The place of each key among the different ones, and those. All are below `bound`."""
-    if bound > 4 * len(keys):  # a table of all possible keys would cost more than hashing
+    if bound > len(keys):  # a table of all possible keys would cost more than hashing
         codes, used = Levels.of(pa.array(keys))
         return codes, used.to_numpy()
-    present = np.zeros(bound, bool)
-    present[keys] = True
-    used = np.flatnonzero(present)
+    used = np.flatnonzero(np.bincount(keys, minlength=bound))
+    if len(used) == bound:
+        return keys.astype(_code_type(bound), copy=False), used
     places = np.zeros(bound, _code_type(len(used)))
     places[used] = np.arange(len(used))
     return places.take(keys), used

@@ -1,7 +1,7 @@
 """From a block of Arrow columns to its numbers, its text and its targets."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +35,8 @@ class Manner:
         return vectors
 
 
+#: The rows and columns of a first look for text.
+_GLANCE = 64
 _VECTORS = {"weights": "weights", "offset": "offset", "exposure": "offset"}
 
 
@@ -123,11 +125,23 @@ class Converter:
             if not is_target(role):
                 column = self.manner.roles[role]
                 vectors[_VECTORS[role]] = row_values(role, array, column, self.manner.notation, rows)
+        if self._guess and len(rows) > _GLANCE:  # trying all of a text column as numbers is slow
+            self._guess_text(arrays, rows[:_GLANCE], self.numbers[:_GLANCE])
         numbers = self._numbers(arrays, rows, count)
         self.rows, self.unlabelled = self.rows + len(rows), self.unlabelled + count - len(rows)
         return Cells(
             numbers, {name: Levels.of(arrays[name]).picked(rows) for name in self._as_levels}, vectors
         )
+
+    def _guess_text(self, arrays: dict[str, Any], rows: Array, names: Iterable[str]) -> bool:
+        """Read as text from now on those columns that look so in some rows. False if none does."""
+        notation, text = self.manner.notation, set()
+        for name in set(names) - self.request.numeric:
+            cells = arrays[name].take(rows)
+            if np.isnan(notation.numbers(cells, name)).any() and Tally.of(Levels.of(cells), notation).is_text:
+                text.add(name)
+        self._read_as_text(self.text | text)
+        return bool(text)
 
     def _numbers(self, arrays: dict[str, Any], rows: Array, count: int) -> Array:
         """Those in some of the `count` rows."""
@@ -144,9 +158,7 @@ class Converter:
             odd = {name: found for name in odd if len(found := not_gaps(arrays[name], odd[name]))}
         if self._guess and len(rows):
             self._guess = False
-            tallies = {name: Tally.of(Levels.of(arrays[name]).picked(rows), notation) for name in odd}
-            if text := {name for name in odd if tallies[name].is_text}:
-                self._read_as_text(self.text | text)
+            if self._guess_text(arrays, rows, odd):
                 return self._numbers(arrays, rows, count)
         if refused := [name for name in odd if name in self._strict]:
             name = min(refused, key=lambda name: odd[name][0])
