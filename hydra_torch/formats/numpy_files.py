@@ -20,6 +20,7 @@ from ..tables.names import listed, shown
 from ..util.arrays import Array
 from .files import HEAD_BYTES, DataFile
 from .matrices import Declared, Entries, MatrixReader, row_cuts, rows_of_entries
+from .options import Like, ReadOptions
 from .zip_members import Window
 
 _BATCH = 1 << 16
@@ -102,21 +103,25 @@ def stored_arrays(
 
 
 class NumpyFile(MatrixReader):
-    def declared(self, source: DataFile) -> Declared:
-        with stored_arrays(source) as arrays:
-            return _declared(source.name, arrays)
+    def __init__(self, sources: list[DataFile], options: ReadOptions, like: Like | None) -> None:
+        #: Each file's claims, and whether a range of its rows is a range of each array.
+        self._known = dict[DataFile, tuple[Declared, bool]]()
+        super().__init__(sources, options, like)
 
-    def _in_order(self, source: DataFile) -> bool:
-        """Whether a range of rows is a range of each array."""
-        with stored_arrays(source) as arrays:
-            return _format(arrays) == "csr" if len(arrays) > 1 else not next(iter(arrays.values())).fortran
+    def declared(self, source: DataFile) -> Declared:
+        if source not in self._known:  # at a URL, each look at an archive takes a dozen requests
+            with stored_arrays(source) as arrays:
+                shape = _declared(source.name, arrays)
+                in_order = (
+                    _format(arrays) == "csr" if len(arrays) > 1 else not next(iter(arrays.values())).fortran
+                )
+            self._known[source] = shape, in_order
+        return self._known[source][0]
 
     def rows(self, source: DataFile, begin: int, end: int, size: int) -> Iterator[Any]:
-        declared = self.declared(source)
+        partly = end - begin < self.declared(source).rows and self._known[source][1]
         in_place = partial(Window, file=self.sources.index(source), pieces=self.pieces)
-        with stored_arrays(
-            source, in_place if end - begin < declared.rows and self._in_order(source) else None
-        ) as arrays:
+        with stored_arrays(source, in_place if partly else None) as arrays:
             shape = _declared(source.name, arrays)
             if shape.entries is None:
                 yield from _dense_rows(next(iter(arrays.values())), shape, begin, end, size)

@@ -13,7 +13,7 @@ HeldOut = Callable[[int, int, int], Array]
 
 @dataclass(frozen=True)
 class Encoding:
-    """How a table becomes a matrix, where the defaults do not suit it. docs/formats.md has the rules.
+    """How a table becomes a matrix, where the defaults do not suit it. docs/tables.md has the rules.
 
     Args:
         categorical: columns of numbers that are codes, and get a 0/1 column for each level.

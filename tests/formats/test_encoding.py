@@ -3,6 +3,9 @@
 import fractions
 import logging
 import pickle
+import re
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -257,6 +260,17 @@ def test_hashing_is_the_documented_function(csv):
     np.testing.assert_array_equal(A, expected)
     wide = ht.read(csv, "y", hash_bits=30)[0].hydra_origin
     assert (wide.column_names[-1], wide.coding.factors[0].levels) == (f"hash={2**30 - 1}", ())
+
+
+def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys):
+    root, known = Path(__file__).parents[2], {}
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(root / "examples" / "make_table.py")
+    for page in ("tables.md", "stored-files.md"):
+        for block in re.findall("```python\n(.*?)```", (root / "docs" / page).read_text(), re.DOTALL):
+            exec(block, known)
+    assert "plan=monthly" in capsys.readouterr().out
+    assert hashed("a:b", ["é\x1f1"], 20).tolist() == [known["column"]("a:b", "é\x1f1", 20)]
 
 
 def test_the_limit_on_levels_and_the_ways_round_it(csv, monkeypatch):

@@ -10,7 +10,7 @@ import pytest
 from formats_support import on_ranks
 from scipy import sparse
 
-from hydra_torch.util.storage import locate
+from hydra_torch.util.storage import locate, ranges
 from hydra_torch.util.storage.remote import Remote
 
 WRITERS = {
@@ -40,6 +40,7 @@ def test_each_rank_fetches_a_first_look_and_its_quarter(kind, monkeypatch):
         return np.array([size, max(fetched.values())])
 
     monkeypatch.setattr(Remote, "_fetch", counted)
+    monkeypatch.setattr(ranges, "_LEAST_AHEAD", 1024)  # or its reads of headers would overlap in a small file
     small, large = size_and_most_fetched(8000), size_and_most_fetched(40_000)
     more_bytes, more_fetched = large - small
     assert 0.2 < more_fetched / more_bytes < 0.35  # a run of reads fetches a quarter ahead
