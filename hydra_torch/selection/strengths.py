@@ -14,6 +14,7 @@ from ..problem.losses import LOSSES, traits_of
 from ..problem.penalties import L1, L2, AnyPenalty, Box, Penalty, StandardPenalty
 from ..results.result import Result
 from ..util.arrays import Array
+from ..util.lazy import lazy
 
 #: A strength that holds every penalised coefficient at 0.
 _OVERWHELMING = 1e100
@@ -44,13 +45,6 @@ class _ScaledWithConjugate(_Scaled):
         return self.factor * self.penalty.conjugate((u / self.factor).clamp(*self.penalty.conjugate_domain))
 
 
-def _scaled(penalty: StandardPenalty, factor: float) -> StandardPenalty:
-    weights = {
-        name: factor * getattr(penalty, name) for name in ("l1", "l2", "group_weight", "column_weight")
-    }
-    return StandardPenalty(**(penalty.fields() | weights))
-
-
 @dataclass(frozen=True)
 class Family:
     """strength·shape + fixed. Bounds do not scale."""
@@ -64,10 +58,20 @@ class Family:
         if not isinstance(self.fixed, StandardPenalty):
             raise InputError(f"fixed must be L1, L2, Box, GroupL1 or a sum of them, not {self.fixed!r}")
 
+    @lazy
+    def _at_one(self) -> dict[str, Any]:
+        assert isinstance(self.shape, StandardPenalty)
+        return (self.shape + self.fixed).fields()
+
     def at(self, strength: float, share: float = 1.0) -> AnyPenalty:
         """`share` is the part of the rows' weight in use. The loss is a sum, so the penalty follows it."""
         if isinstance(self.shape, StandardPenalty):
-            return _scaled(self.shape, strength * share) + _scaled(self.fixed, share)
+            fields = self._at_one  # which checks that the two can be added
+            weights = {
+                name: share * (strength * getattr(self.shape, name) + getattr(self.fixed, name))
+                for name in ("l1", "l2", "group_weight", "column_weight")
+            }
+            return StandardPenalty(**(fields | weights))
         if not strength:
             raise InputError("the strengths of your own penalty must be above 0")
         has_conjugate = type(self.shape).conjugate is not Penalty.conjugate

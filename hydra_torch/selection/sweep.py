@@ -26,7 +26,7 @@ class Sweep:
     def results(self, fit: Fit, rows: str, positive: int, share: float = 1.0) -> Iterator[Result]:
         """Collective. For the problem that is set up, whose `rows` have this `share` of all weight."""
         folder = rows + f"/class-{positive}" * (len(positives(fit)) > 1)
-        trend = Trend(fit)
+        trend = Trend(fit, corrects=share < 1)  # a fold's results are only scored
         for point, strength in enumerate(self.strengths.tolist()):
             fit.set_penalty(self.family.at(strength, share))
             trend.follow(strength)

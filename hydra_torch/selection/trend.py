@@ -12,6 +12,7 @@ from ..fit.fitting import Fit
 from ..problem.base import State
 from ..problem.joint import Joint, JointState
 from ..problem.terms import nonzero
+from . import corrector
 
 #: A parabola through three answers. Kinks, where columns enter, spoil a higher degree.
 _ANSWERS = 3
@@ -29,10 +30,13 @@ class Trend:
     Extrapolating it saves about a Newton step in each fit. Every call is collective.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, corrects: bool = False) -> None:
+        """`corrects` allows work that the results' rounds and epochs leave out."""
         self._fit, self._strengths = fit, deque[float](maxlen=_ANSWERS)
         self._answers = {id(solver): deque[_Answer](maxlen=_ANSWERS) for solver in fit.solvers}
         self._applies = not fit.dual
+        corrects = corrects and corrector.suits(fit)
+        self._corrector = corrector.Corrector(fit.solvers[0].problem, fit.settings.tol) if corrects else None
 
     def note(self, strength: float) -> None:
         """The fit has been solved at this strength."""
@@ -69,10 +73,14 @@ class Trend:
             intercept += share * answer.intercept
         if not problem.smooth_term:  # a coefficient that reaches 0 stays there
             values *= values * last > 0
-        moved = problem.moved(state, support, values, intercept)
 
         def objective(state: State) -> float:
             return problem.placement.sum_over_both(problem.own_value(state))[0]
 
-        if objective(moved) < objective(state):
+        before = objective(state)
+        if self._corrector is not None:
+            start = problem.term.project(torch.zeros_like(state.x).index_copy_(0, support, values))
+            x, intercept = self._corrector.corrected(start, intercept, before)
+            support, values = nonzero(x), x[x != 0]
+        if objective(moved := problem.moved(state, support, values, intercept)) < before:
             solver.restart(moved)
