@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, PeerError
-from ..util.arrays import Array, to_tensor
+from ..util.arrays import Array, read, to_tensor
+from .devices import DeviceFull
 
 Reduction = Literal["sum", "max"]
 #: Call it once, to wait until an exchange is complete.
@@ -60,7 +61,7 @@ class Communicator(ABC):
         return self._reduce_scalars(values, "max")
 
     def _reduce_scalars(self, values: Sequence[SupportsFloat], op: Reduction) -> list[float]:
-        numbers = [float(value) for value in values]
+        numbers = read(*values)
         if self.size == 1:
             return numbers
         return self.all_reduce(torch.tensor(numbers, dtype=torch.float64), op).tolist()
@@ -88,6 +89,21 @@ class Communicator(ABC):
                     )
 
     @contextmanager
+    def watching_memory(self) -> Iterator[None]:
+        """Encloses work that communicates, and so cannot go in `together`, but may fill the device."""
+        try:
+            yield
+        except DeviceFull:
+            raise
+        except torch.OutOfMemoryError as error:
+            failure = DeviceFull.of(error, self.rank, self.size)
+            self._walk_out(failure)
+            raise failure from error
+
+    def _walk_out(self, failure: DeviceFull) -> None:  # noqa: B027
+        """Make the other ranks raise it too, wherever they are."""
+
+    @contextmanager
     def together(self) -> Iterator[None]:
         """Raise on every rank if the block raises on any. The block itself must not communicate."""
         if self.size == 1:
@@ -96,6 +112,8 @@ class Communicator(ABC):
         failure: Exception | None = None
         try:
             yield
+        except torch.OutOfMemoryError as error:
+            failure = DeviceFull.of(error, self.rank, self.size)
         except Exception as error:
             failure = error
         if not self.max(failure is not None)[0]:
@@ -103,6 +121,8 @@ class Communicator(ABC):
         report = failure and [type(failure).__name__, isinstance(failure, InputError), str(failure)]
         reports = self.gather_json(report)
         rank, (kind, bad_input, message) = next((r, told) for r, told in enumerate(reports) if told)
+        if kind == DeviceFull.__name__:
+            raise DeviceFull(message)
         if failure is not None and (rank == self.rank or not isinstance(failure, InputError)):
             raise failure
         raise InputError(message) if bad_input else PeerError(f"rank {rank} failed: {kind}: {message}")

@@ -1,8 +1,9 @@
-"""Two remedies for the time that Gloo takes over a short message."""
+"""Two remedies for the time that Gloo takes over a short message, and a way to close its sockets."""
 
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from .base import Reduction
 
 #: Keep a blocking all-reduce apart from an overlapped one, from the ring, and from the user's own messages.
-BLOCKING, OVERLAPPED = 0x48594452, 0x48594453
+BLOCKING, OVERLAPPED, _NEVER_SENT = 0x48594452, 0x48594453, 0x48594454
 #: Beyond this, on more than two ranks, Gloo's own all-reduce wins by moving less.
 _SHORT_BYTES = 2**20
 
@@ -42,6 +43,13 @@ def reduce_by_doubling(group: Any, rank: int, size: int, tensor: Tensor, op: Red
         combine(tensor, incoming, out=tensor)
     if rank + core < size:
         group.send([tensor], rank + core, tag).wait()
+
+
+def hang_up(group: Any, size: int) -> None:
+    """Gloo has no abort, but a wait that expires closes every connection of the group."""
+    for other in set(range(size)) - {group.rank()}:
+        with suppress(RuntimeError):
+            group.recv([torch.zeros(1)], other, _NEVER_SENT).wait(timedelta(milliseconds=1))
 
 
 def socket_threads() -> list[int]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 
 import numpy as np
@@ -15,10 +15,12 @@ from ..errors import InputError, PeerError
 from ..util.arrays import Array
 from . import gloo
 from .base import Communicator, Pending, Reduction, as_bytes
+from .devices import DeviceFull, leave_notice, read_notice, wire_of
 
 
 class GroupCommunicator(Communicator):
-    def __init__(self, group: dist.ProcessGroup) -> None:
+    def __init__(self, group: dist.ProcessGroup, device: torch.device | None = None) -> None:
+        """`device` is where the data lies."""
         if not isinstance(group, dist.ProcessGroup):
             raise InputError(
                 "group must be a torch.distributed process group that this process belongs to, "
@@ -26,12 +28,9 @@ class GroupCommunicator(Communicator):
             )
         self.group = group
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
-        # Where messages must lie: NCCL sends only from the GPU, Gloo point to point only from the CPU.
-        # Unlike the back end's name, its configuration is spelt out also for a group that was given none.
-        backends = dist.get_backend_config(group)
-        nccl = "nccl" in backends and torch.cuda.is_available()
-        self.wire = torch.device("cuda", torch.cuda.current_device()) if nccl else torch.device("cpu")
-        self._gloo = not nccl and "gloo" in backends
+        self.wire = wire_of(group, device)
+        self._gloo = self.wire.type == "cpu" and "gloo" in dist.get_backend_config(group)
+        self._on_device = any(place is not None and place.type != "cpu" for place in (device, self.wire))
         self._socket_threads = gloo.socket_threads() if self._gloo else []
         #: Runs Gloo's overlapped all-reduces, in order. Its thread starts with the first.
         self._courier = ThreadPoolExecutor(1)
@@ -76,7 +75,9 @@ class GroupCommunicator(Communicator):
             dist.P2POp(dist.irecv, message, before, self.group),
             dist.P2POp(dist.isend, outgoing.to(self.wire), after, self.group),
         ]
-        with self._watching_peers():
+        # A batch goes by the current device, and hangs if that is not the messages'.
+        current = nullcontext() if message.is_cpu else torch.get_device_module(self.wire).device(self.wire)
+        with self._watching_peers(), current:
             works = dist.batch_isend_irecv(pair)
         return self._pending([work.wait for work in works], message, incoming)
 
@@ -124,11 +125,22 @@ class GroupCommunicator(Communicator):
 
         return wait
 
+    def _walk_out(self, failure: DeviceFull) -> None:
+        if self.size > 1:
+            # NCCL's abort needs all ranks. There the others wait until this process has ended.
+            hang_up = partial(gloo.hang_up, self.group, self.size) if self._gloo else None
+            leave_notice(self.group, failure, hang_up)
+
     @contextmanager
     def _watching_peers(self) -> Iterator[None]:
         try:
             yield
+        except torch.OutOfMemoryError:
+            raise
         except RuntimeError as error:
+            if self._on_device and (failure := read_notice(self.group)):
+                self._walk_out(failure)  # some may be waiting for this rank
+                raise failure from None
             lost = f"rank {self.rank} lost contact with another rank, which died, hung or was cut off"
             raise PeerError(f"{lost} ({gist(error)})") from error
 

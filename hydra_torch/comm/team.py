@@ -43,14 +43,14 @@ def torch_threads(count: int) -> Iterator[None]:
 class Team:
     """One rank, thread ranks, or this process's rank in a group."""
 
-    def __init__(self, ranks: int = 1, group: Any = None) -> None:
+    def __init__(self, ranks: int = 1, group: Any = None, device: torch.device | None = None) -> None:
         #: Links this process to the others. Work done once for each process goes in its `together()`.
         self.processes: Communicator = (
             Solo()
             if group is None
             else group
             if isinstance(group, Communicator)
-            else GroupCommunicator(group)
+            else GroupCommunicator(group, device)
         )
         with self.processes.together():
             require_number("ranks", ranks, 1, whole=True)
@@ -66,7 +66,7 @@ class Team:
         """Call work(i) on the rank of each `comms[i]` at once, with torch set to `threads` threads."""
 
         def play(index: int) -> T:
-            with torch.no_grad():
+            with torch.no_grad(), self.comms[index].watching_memory():
                 return work(index)
 
         # New threads take their setting from this one.

@@ -15,6 +15,7 @@ import torch.distributed as dist
 from torch.distributed import Store
 
 from ..comm import Communicator, GroupCommunicator, Solo
+from ..comm.devices import DeviceFull
 from ..errors import ConvergenceWarning, InputError, MissingExtra, PeerError, redacted, require_number
 from ..store.files import check_writable
 from ..util.storage import locate
@@ -73,13 +74,17 @@ def run(command: Command, parser: argparse.ArgumentParser, argv: Sequence[str] |
     try:
         comm = job.join(args)
         comm.require_same(_agreed(parser, args))
-        with _notes_from(comm.rank == 0), comm.busy():
+        with _notes_from(comm.rank == 0), comm.busy(), comm.watching_memory():
             return command(args, comm) or 0
     except (InputError, MissingExtra) as error:
         job.say_once(f"error: {error}")
         return 2
     except MemoryError as error:
         print(f"error: out of memory: use more machines, or less data. {error}", file=sys.stderr)
+        return 2
+    except DeviceFull as error:
+        job.say_once(f"error: {error}")
+        job.abandon(2)
         return 2
     except PeerError as error:
         print(f"error: {error}", file=sys.stderr, flush=True)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..kernels.columns import INT32_MAX, Columns
+from ..kernels.device_columns import DeviceColumns
 from ..kernels.workers import Workers, even_cuts
 from ..util.arrays import Array, to_numpy, writable_view
 from ..util.memory import require_memory
@@ -49,6 +50,8 @@ def check_matrix(A: Any, workers: Workers | None = None) -> Checked:
     device = A.device if isinstance(A, Tensor) else torch.device("cpu")
     if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
         raise InputError("A has masked entries: fill them in, or drop their rows")
+    if device.type not in ("cpu", "meta") and A.layout == torch.strided:
+        return _on_device(A.detach())
     if sp.issparse(A) or (isinstance(A, Tensor) and A.layout != torch.strided):
         _check_shape(tuple(A.shape))
         stored, by_rows = _from_tensor(A) if isinstance(A, Tensor) else _from_scipy(A)
@@ -80,6 +83,18 @@ def _as_floats(values: Array) -> Array:
         return values.astype(np.float32 if small else np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"A must hold real numbers: {error}") from error
+
+
+def _on_device(A: Tensor) -> Checked:
+    """It stays there. In float32 or float64 it is not copied, whatever its layout."""
+    _check_shape(tuple(A.shape))
+    if A.is_complex():
+        raise InputError(f"A must hold real numbers, not {A.dtype}")
+    small = A.dtype == torch.bool or (A.is_floating_point() and A.itemsize <= 4)
+    stored = DeviceColumns(A.to(torch.float32 if small else torch.float64).T)
+    if not (squares := stored.squares()) <= LARGEST_VALUE**2:
+        _check_values(stored, by_rows=False)
+    return Checked(stored, False, squares, A.device)
 
 
 def _from_dense(A: Any) -> tuple[Columns, bool]:

@@ -7,13 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 
 from ..comm import Communicator
 from ..comm.team import Team, share_of_cores
 from ..data.vectors import as_lines, as_vector, signs
 from ..errors import InputError, require_number
-from ..inputs.shard import encoded
+from ..inputs.shard import RowShard, Shard, encoded
 from ..inputs.source import Source
 from ..kernels.backend import Backend
 from ..kernels.scans import checksum
@@ -35,6 +36,16 @@ from .settings import Settings, penalty_facts
 from .splitting import wanted_split
 
 T = TypeVar("T")
+
+
+def _named_device(A: Any, device: Any) -> torch.device | None:
+    """For the first message, which comes before any check."""
+    if device is None:
+        device = A._matrix.device if isinstance(A, Shard | RowShard) else getattr(A, "device", None)
+    try:
+        return torch.empty(0, device=device).device
+    except Exception:
+        return None
 
 
 class Fit:
@@ -63,7 +74,7 @@ class Fit:
     ) -> None:
         #: Until the first run, whose time includes the loading.
         self.started: float | None = time.perf_counter()
-        self.team = Team(ranks, group)
+        self.team = Team(ranks, group, _named_device(A, device))
         processes = self.team.processes
         #: For the warnings. A caller whose arguments have other names replaces it.
         self.wording = Wording()

@@ -9,10 +9,12 @@ from torch import Tensor
 from ..errors import InputError, require_choice
 from ..util.arrays import Array, to_tensor
 from .contract import Matrix
+from .device_columns import DeviceColumns
 from .numba_matrix import NumbaMatrix
 from .row_matrix import RowMatrix, SparseNumbaRowMatrix
 from .rows import Rows, Stored
-from .torch_matrix import TorchMatrix
+from .torch_dense import DenseTorchMatrix
+from .torch_sparse import SparseTorchMatrix
 from .workers import Workers
 
 KERNELS = ("auto", "numba", "torch")
@@ -23,6 +25,9 @@ class Backend:
     compiled: bool = True
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     workers: Workers = field(default_factory=Workers)
+    _uploaded: list[tuple[Stored, Matrix]] = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
 
     @classmethod
     def choose(cls, kernels: str, device: str | torch.device, workers: Workers) -> "Backend":
@@ -39,10 +44,24 @@ class Backend:
         return cls(kernels != "torch" and device.type == "cpu", device, workers)
 
     def matrix(self, columns: Stored) -> Matrix:
+        """Asked again for the same columns, it uploads nothing."""
+        if self.compiled:
+            return self.new_matrix(columns)
+        if not (self._uploaded and self._uploaded[0][0] is columns):
+            self._uploaded.clear()  # first, to make room
+            self._uploaded.append((columns, self.new_matrix(columns)))
+        return self._uploaded[0][1]
+
+    def new_matrix(self, columns: Stored) -> Matrix:
         if isinstance(columns, Rows):
+            if columns.turned.is_dense and not self.compiled:
+                return self.new_matrix(DeviceColumns.of_rows(columns.turned, self.device))
             kind = SparseNumbaRowMatrix if self.compiled and not columns.turned.is_dense else RowMatrix
-            return kind(columns, self.matrix(columns.turned))
-        return NumbaMatrix(columns, self.workers) if self.compiled else TorchMatrix.on(self.device, columns)
+            return kind(columns, self.new_matrix(columns.turned))
+        host = NumbaMatrix(columns, self.workers)
+        if self.compiled:
+            return host
+        return (DenseTorchMatrix if columns.is_dense else SparseTorchMatrix).of(host, self.device)
 
     def empty(self, length: int) -> Tensor:
         """NumPy asks for huge pages, which are quicker to come by."""

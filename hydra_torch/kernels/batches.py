@@ -58,12 +58,8 @@ class BatchSweeper:
         sigma: Tensor = (1.1 * vector.norm()).clamp_min(1.0)
         return sigma
 
-    def __call__(self, x: Tensor, u: Tensor, damping: float, thorough: bool) -> tuple[float, float]:
-        moved, value = self.step_all(x, u, damping).tolist()
-        return moved, value
-
-    def step_all(self, x: Tensor, u: Tensor, damping: float) -> Tensor:
-        """The whole pass, with nothing read back from the device."""
+    def __call__(self, x: Tensor, u: Tensor, damping: float, thorough: bool) -> tuple[Tensor, Tensor]:
+        """Nothing is read back from the device."""
         model = self.model
         moved, shift = x.new_zeros(()), x.new_zeros(())
         for batch in self.batches:
@@ -80,4 +76,4 @@ class BatchSweeper:
             moved += (h * h) @ batch.step_weights
             if batch.mass is not None:
                 shift += batch.mass @ h / model.total
-        return torch.stack([moved, model.linear @ (x - model.origin) + model.term.change(x, model.origin)])
+        return moved, model.linear @ (x - model.origin) + model.term.change(x, model.origin)

@@ -1,6 +1,7 @@
 """A matrix stored column by column in host memory."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -204,6 +205,22 @@ class Columns:
         row = entry - self.starts[column] if self._stored_rows is None else self._stored_rows[entry]
         return int(row), column, float(self._values[entry])
 
+    def _weighted(self, weights: Array) -> Iterator[tuple[Array, Array]]:
+        """Each column's values in the rows that have weight, and those weights."""
+        for i in range(self.width):
+            rows, values = self.take(slice(i, i + 1)).entries()
+            own = weights[rows]
+            yield values[own > 0].astype(np.float64), own[own > 0]
+
+    def highest(self, weights: Array) -> Array:
+        """Each column's largest stored entry in the rows that have weight."""
+        return np.array([values.max(initial=-np.inf) for values, _ in self._weighted(weights)])
+
+    def excess(self, levels: Array, weights: Array) -> Array:
+        """For each column, the weighted sum of those entries less its level, and their number."""
+        each = zip(self._weighted(weights), levels, strict=True)
+        return np.array([((values - level) @ own, len(values)) for (values, own), level in each], np.float64)
+
     def checksum(self) -> str:
         return scans.checksum(self.starts, self._stored_rows, self._stored_values)
 
@@ -260,11 +277,6 @@ def _silence_sparse_warnings() -> None:
         warnings.simplefilter("ignore")
         torch.zeros(1, 1).to_sparse_csr()
         torch.sparse_csr_tensor([0, 0], torch.zeros(0, dtype=torch.int64), [], (1, 1))
-
-
-def coordinate_tensor(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    _silence_sparse_warnings()
-    return torch.sparse_coo_tensor(torch.stack([rows, columns]), values, shape, check_invariants=False)
 
 
 def sparse_tensor(

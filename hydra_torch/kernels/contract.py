@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..util.arrays import Array, to_numpy
+from ..util.arrays import Array, Number, to_numpy
 from .columns import Columns
 
 
@@ -69,7 +69,7 @@ class Quadratic:
 #: and may do more if `thorough`. The gradient at x is linear + Aᵀu on entry, and each step h adds
 #: weights·(A h) to u. It returns the weighted squared step, and the model's value at the new x
 #: without its quadratic part.
-Sweeper = Callable[[Tensor, Tensor, float, bool], tuple[float, float]]
+Sweeper = Callable[[Tensor, Tensor, float, bool], tuple[Number, Number]]
 
 
 class Matrix(ABC):
@@ -128,6 +128,9 @@ class Matrix(ABC):
     @abstractmethod
     def slab(self, rows: slice) -> Tensor:
         """Some rows as a dense float64 tensor, with a line for each column. It must not be written to."""
+
+    def slab_as(self, rows: slice, dtype: torch.dtype) -> Tensor:
+        return self.slab(rows).to(dtype)
 
     @abstractmethod
     def sparse_gram(self, weights: Tensor, first: int) -> Any:

@@ -7,7 +7,8 @@ from ..util.arrays import spans
 from .contract import Matrix
 from .workers import Workers
 
-_SLAB_ROWS = 512
+#: A slab has about so many numbers, and at least so many rows.
+_SLAB, _SLAB_ROWS = 2**16, 512
 
 
 def dense_gram(
@@ -23,7 +24,7 @@ def dense_gram(
     A last column has the same lines of Aᵀweights, and a last line ends in the sum of the weights.
     """
     height, width = matrix.height, matrix.width
-    rows = _SLAB_ROWS if stride > 1 else max(_SLAB_ROWS, 2**16 // max(width, 1))
+    rows = _SLAB_ROWS if stride > 1 else max(_SLAB_ROWS, _SLAB // max(width, 1))
     slabs, every_weight = list(spans(height, size=rows))[::stride], weights.to(dtype).expand(height)
     parts = min(workers.parts(height * width * (width - first + 32) // (32 * stride)), max(1, len(slabs)))
 
@@ -33,7 +34,7 @@ def dense_gram(
     def accumulate(part: int) -> Tensor:
         sums = every_weight.new_zeros(width - first + 1, width + 1)
         for span in slabs[part::parts]:
-            slab = matrix.slab(span).to(dtype)
+            slab = matrix.slab_as(span, dtype)
             weighted = slab[first:] * every_weight[span]
             for lines in spans(width - first, size=panel):
                 sums[lines, : first + lines.stop].addmm_(weighted[lines], slab[: first + lines.stop].T)

@@ -82,13 +82,17 @@ class _DenseLines(Lines):
 
     def kept(self, dtype: torch.dtype) -> Lines:
         copy = _DenseLines(self.matrix, self.workers)
-        if self.matrix.nnz * dtype.itemsize <= _LARGEST_COPY:
+        if self.matrix.device.type != "cpu":  # where memory is scarce, and converting is cheap
+            copy.dtype = dtype
+        elif self.matrix.nnz * dtype.itemsize <= _LARGEST_COPY:
             copy._slabs = [self._slab(place).to(dtype).contiguous() for place in range(len(self._rows))]
             copy.dtype = dtype
         return copy
 
     def _slab(self, place: int) -> Tensor:
-        return self.matrix.slab(self._rows[place]) if self._slabs is None else self._slabs[place]
+        return (
+            self.matrix.slab_as(self._rows[place], self.dtype) if self._slabs is None else self._slabs[place]
+        )
 
     def _shares(self) -> list[range]:
         threads = self.workers.parts(self.matrix.nnz) if self.matrix.device.type == "cpu" else 1

@@ -14,7 +14,7 @@ from ..comm import Communicator
 from ..comm.base import Reduction as Reduction
 from ..comm.directory import look_up
 from ..kernels.contract import Matrix
-from ..util.arrays import Array, to_tensor
+from ..util.arrays import Array, read, to_tensor
 from ..util.lazy import lazy
 
 
@@ -85,8 +85,9 @@ class Placement(ABC):
 
     def sum_over_both(self, *pairs: tuple[SupportsFloat, SupportsFloat]) -> list[float]:
         """For each pair of a sum over rows and a sum over columns, their total. It takes one message."""
-        counts = self.counts_columns
-        return self.comm.sum(*(float(rows) + (float(columns) if counts else 0) for rows, columns in pairs))
+        counts, numbers = self.counts_columns, read(*(number for pair in pairs for number in pair))
+        both = zip(numbers[::2], numbers[1::2], strict=True)
+        return self.comm.sum(*(rows + (columns if counts else 0) for rows, columns in both))
 
     def largest_over_columns(self, *values: SupportsFloat, reproducible: bool) -> list[float]:
         """`reproducible` promises that any machine gets the same bits from the same columns."""

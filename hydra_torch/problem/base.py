@@ -88,7 +88,8 @@ class Problem(ABC):
 
     def __init__(self, data: Dataset, columns: Stored, backend: Backend, loss: Loss, target: Tensor) -> None:
         self.data, self.backend, self.placement = data, backend, data.placement.to(backend.device)
-        self.matrix = backend.matrix(columns)
+        with self.placement.together():  # the device may be too small
+            self.matrix = backend.matrix(columns)
         self.loss, self.target = loss, target
         self.quadratic, self.bounded = traits_of(loss).quadratic, bound_of(loss) < math.inf
         #: The loss's curvature bound; or, without one, a typical second derivative.

@@ -1,12 +1,10 @@
 """The change of variables that an intercept and standardisation call for. The matrix stays sparse."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..kernels.backend import Backend
-from ..kernels.columns import Columns
 from ..kernels.contract import Matrix
 from ..kernels.rows import Stored
 from ..placement.base import Reduction
@@ -49,6 +47,8 @@ def condition(
         mean = to_numpy(mass) / total
         return mean, to_numpy(placement.complete_columns(matrix.squares(weights))) / total - mean**2
 
+    with placement.together():  # the device may be too small
+        backend.matrix(stored)
     mean, variance = moments(backend.matrix(stored))
     suspects = np.flatnonzero((mean**2 > tolerated**2 * variance) & (mean != 0))
     if len(suspects):
@@ -56,9 +56,9 @@ def condition(
     if len(suspects):
         shift, some = np.zeros(stored.width), stored.take(suspects)
         # Measured from one entry, so that a constant column becomes exactly 0.
-        entry = completed(np.array([v.max(initial=-np.inf) for v, _ in _weighted(some, data)]), "max")
-        sums = [((v - e) @ w, len(v)) for (v, w), e in zip(_weighted(some, data), entry, strict=True)]
-        excess, counts = completed(np.array(sums, np.float64)).T
+        entry = completed(some.highest(data.targets.weights), "max")
+        excess, counts = completed(some.excess(entry, data.targets.weights)).T
+        del some  # a copy, like the one that follows
         shift[suspects] = np.where(counts == used_rows, entry + excess / total, 0.0)
         stored = stored.shifted(suspects, shift[suspects])
         variance = moments(backend.matrix(stored))[1] if standardize else variance
@@ -67,11 +67,3 @@ def condition(
         # A level in k of n rows would be multiplied by √(n/k), and so all but escape the penalty.
         scale[indicators] = 1.0
     return Conditioning(stored, shift, scale)
-
-
-def _weighted(columns: Columns, data: Dataset) -> Iterator[tuple[Array, Array]]:
-    """Each column's values in the rows that have weight, and those weights."""
-    for i in range(columns.width):
-        rows, values = columns.take(slice(i, i + 1)).entries()
-        weights = data.targets.weights[rows]
-        yield values[weights > 0].astype(np.float64), weights[weights > 0]

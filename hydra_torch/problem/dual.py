@@ -42,7 +42,7 @@ class Dual(Problem):
         self._by_columns: tuple[Dataset, Conditioning] | None = None
         if not data.by_examples:
             conditioning = condition(data, backend, intercept, standardize, tolerated=0.0)
-            self._by_columns = data, conditioning
+            self._by_columns = data, replace(conditioning, stored=data.stored)
             data = replace(data, stored=conditioning.divided()).transposed()
         self.example_loss, self.has_intercept = loss, intercept
         self._features, self._recentre = data.placement.row_ids, 0.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import torch
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+#: A number, which may still lie on a device.
+Number = float | Tensor
 
 
 def writable_view(array: Array) -> Array:
@@ -36,6 +38,24 @@ def to_numpy(values: Any) -> Array:
             values = values.float()
         return values.numpy()  # type: ignore[no-any-return]
     return np.asarray(values)
+
+
+def read(*numbers: SupportsFloat) -> list[float]:
+    """As floats. All that lie on a device come in one transfer, as each makes the host wait."""
+    away = {k: number for k, number in enumerate(numbers) if isinstance(number, Tensor) and not number.is_cpu}
+    if len(away) < 2:
+        return list(map(float, numbers))
+    found = torch.stack([number.double().reshape(()) for number in away.values()]).tolist()
+    return [found.pop(0) if k in away else float(number) for k, number in enumerate(numbers)]
+
+
+def as_vector_on(device: torch.device, *numbers: Number) -> Tensor:
+    """In float64, with nothing read back from the device."""
+    if device.type == "cpu":
+        return to_tensor(np.array(read(*numbers)))
+    return torch.stack(
+        [n if isinstance(n, Tensor) else to_tensor(np.array(float(n)), device) for n in numbers]
+    )
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:

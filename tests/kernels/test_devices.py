@@ -1,74 +1,31 @@
 """The GPU path, as far as a CPU can test it, and on a GPU where there is one."""
 
 import json
+import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import oracle
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import hydra_torch as ht
-from hydra_torch.fit.fitting import Fit
-from hydra_torch.kernels.batches import BatchSweeper
-from hydra_torch.kernels.columns import Columns
-from hydra_torch.kernels.contract import Quadratic
-from hydra_torch.kernels.torch_matrix import TorchMatrix
-from hydra_torch.problem.terms import Elastic
 
 A, Y = oracle.problem(labels=True)
-META = torch.device("meta")
+HERE = Path(__file__).parent
 
 
-@pytest.mark.parametrize("columns", [Columns.of(A), Columns.dense(A.toarray().T.astype("f4"))])
-def test_the_torch_kernels_stay_on_their_device(columns):
-    """A meta tensor has no values, so reading one back or mixing in a CPU vector fails."""
-    matrix = TorchMatrix.on(META, columns).take(np.array([5, 1, 7]))
-    x, u, number = matrix.zeros(3), matrix.zeros(60), matrix.zeros(1)[0]
-    term = Elastic(number, x, number, number)
-    swept = BatchSweeper(matrix, Quadratic(x, x, u, 60.0, term)).step_all(x, u, 1.0)
-    outputs = matrix.gradient(u), matrix.squares(u), matrix.product(x), matrix.touched_rows(), swept
-    assert {output.device for output in outputs} == {META}
-    assert [len(output) for output in outputs[:3]] == [3, 3, 60]
+def test_on_a_stand_in_device():
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", HERE / "on_stand_in.py"]
+    job = subprocess.run(command, capture_output=True, text=True)
+    assert job.returncode == 0, job.stdout
 
 
-class HostReads(TorchDispatchMode):
-    """Counts the ops whose result a GPU would have to send to the host."""
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        unsized = name == "repeat_interleave" and (kwargs or {}).get("output_size") is None
-        masked = name.startswith("index") and any(
-            getattr(index, "dtype", None) == torch.bool
-            for index in (args[1] if isinstance(args[1], list) else ())
-        )
-        self.count += (
-            unsized or masked or name in ("_local_scalar_dense", "nonzero", "masked_select", "_unique2")
-        )
-        return function(*args, **kwargs or {})
-
-
-@pytest.mark.parametrize("intercept", [False, True])
-@pytest.mark.parametrize("loss", ["square", "logistic"])
-def test_a_round_of_hydra_never_waits_for_the_device(loss, intercept, monkeypatch):
-    fit = Fit(
-        A, Y, loss=loss, penalty=ht.L1(0.1), intercept=intercept, method=ht.Hydra(tau=1), kernels="torch"
-    )
-    stepper, state = fit.solvers[0].stepper, fit.solvers[0].state
-    residual = stepper.residual(state)
-    for name in ("numpy", "tolist"):
-        monkeypatch.setattr(torch.Tensor, name, None)
-    with HostReads() as reads:
-        for sample in ([0], [2, 3, 4, 5, 6]):
-            moved = stepper.rounds(state.x, residual, np.array([sample]), stepper.step_weights)
-        assert reads.count == 0
-        assert float(moved) > 0
-        assert reads.count == 1
+def test_messages_follow_the_data_and_a_full_device_ends_all_ranks(torchrun, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(HERE.parent / "support"), prepend=":")
+    job = torchrun(3, HERE / "ranks_on_stand_in.py")
+    assert job.stdout == "all as it should be\n", job.stderr
 
 
 def test_the_ring_batches_its_send_and_receive_as_nccl_requires(monkeypatch):

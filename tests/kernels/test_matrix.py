@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from hydra_torch.kernels import numba_matrix, workers
+from hydra_torch.kernels import numba_matrix, torch_matrix, workers
 from hydra_torch.kernels.backend import Backend
 from hydra_torch.kernels.columns import Columns
 from hydra_torch.kernels.contract import Quadratic
@@ -39,6 +39,7 @@ def pair(request, monkeypatch):
     """A `Matrix`, and the same as an array."""
     monkeypatch.setattr(workers, "_GRAIN", 8)
     monkeypatch.setattr(numba_matrix, "_STRIP_ENTRIES", 128)
+    monkeypatch.setattr(torch_matrix, "_PIECE", 32)
     storage, kernels, picks = request.param
     (A, store), (compiled, threads) = STORAGES[storage], KERNEL_SETS[kernels]
     matrix = Backend(compiled, workers=workers.Workers(threads)).matrix(store(A))

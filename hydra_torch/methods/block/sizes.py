@@ -14,6 +14,8 @@ from ..network import Network
 
 #: Columns are counted by the number of binary digits in their length.
 _CLASSES = 48
+#: A copy of so many entries fits on any device.
+_SMALL_COPY = 2**20
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,10 @@ class Setting:
     def exchange(self, numbers: float) -> float:
         """The seconds for an all-reduce."""
         return self.network.all_reduce(self.ranks, 8 * numbers)
+
+    def affords_copy(self, size: Size) -> bool:
+        """Whether these columns may be laid out afresh. On a device, memory is scarce."""
+        return self.compiled or size.entries <= max(_SMALL_COPY, self.size.entries / 3)
 
     @property
     def cores(self) -> int:

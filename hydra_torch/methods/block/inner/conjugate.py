@@ -6,7 +6,7 @@ import torch
 
 from ....kernels.contract import Quadratic
 from ....problem.terms import Elastic
-from ....util.arrays import to_numpy
+from ....util.arrays import as_vector_on, to_numpy
 from ...base import Budget
 from ..sizes import Size
 from ..working_set import WorkingSet
@@ -61,13 +61,13 @@ class ConjugateGradients(OverRows):
         direction, value, first, last = torch.zeros_like(x), 0.0, 0.0, math.inf
         for rounds in range(1, budget.rounds + 1):
             scaled = precondition(g)
-            violation = float(g @ scaled)
+            violation = g @ scaled
             direction.mul_(violation / last).sub_(scaled)
             product = hessian.times(direction, leads)
             if leads:
                 product.addcmul_(l2, direction)
-            own = [float(direction @ product), budget.expired(), violation * leads]
-            message = placement.add_up(torch.cat([product, x.new_tensor(own)]))
+            own = as_vector_on(x.device, direction @ product, budget.expired(), violation if leads else 0.0)
+            message = placement.add_up(torch.cat([product, own]))
             bend, expired, last = message[-3:].tolist()
             first = last if rounds == 1 else first
             if not (bend > 0 and last > 0):

@@ -117,7 +117,7 @@ class Gram(OverRows):
         pairs = (
             _PAIR * size.pairs + _ENTRY * size.entries
         ) / setting.cores + _PLACE * places / setting.threads
-        pairs = (pairs + self._laying_out(size)) * (1 if setting.compiled else 30)
+        pairs = pairs + self._laying_out(size)
         if size.entries == size.height * size.width or self.takes_all_violators:
             pairs = math.inf
         if size.width * share <= WIDEST:

@@ -14,7 +14,7 @@ from ....problem.terms import Elastic
 from ....util.arrays import Array, to_numpy, to_tensor
 from .gram_store import Lines
 from .newton import PATIENCE, Goal
-from .proximal import descend
+from .proximal import descend, on_host
 
 #: The most columns of a dense matrix.
 WIDEST = 4096
@@ -25,6 +25,7 @@ _SLICE = 2**30
 class GramModel:
     def __init__(self, lines: Lines, model: Quadratic) -> None:
         """The lines are used up, unless they are rough. Those suit compiled terms alone."""
+        model = on_host(model)
         gram, mass, count, self.slots = lines.gram, lines.mass, len(lines.mass), lines.slots
         if sp.issparse(gram) and count <= WIDEST and (4 * gram.nnz >= count**2 or is_smooth(model.term)):
             gram = gram.toarray()

@@ -152,6 +152,8 @@ class OverRows(Newton):
         primal = self.problem.orientation == "primal" and isinstance(self.problem.term, Elastic)
         if not primal or size.width > _MOST_DEALT or setting.shared_rows <= FEW_SHARED * size.height:
             return math.inf
+        if not setting.affords_copy(size):
+            return math.inf
         dealing = _DEALING * size.entries / setting.ranks + setting.exchange(6 * size.width)
         return dealing + self._own_cost(chosen, passes)
 
@@ -185,6 +187,6 @@ class OverRows(Newton):
         model = Quadratic(
             origin, linear, pick(model.weights, tensor(dealt.rows)), model.total, whole, int(seeds[0])
         )
-        block = Block(problem.backend.matrix(dealt.columns), np.arange(len(origin)), dealt.placement)
+        block = Block(problem.backend.new_matrix(dealt.columns), np.arange(len(origin)), dealt.placement)
         move = self._solve_block(block, model, chosen, goal, budget)
         return replace(move, x=move.x[dealt.own])

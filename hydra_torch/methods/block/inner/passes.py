@@ -46,7 +46,7 @@ class Passes(Newton):
 
     def cost(self, chosen: WorkingSet, passes: float) -> float:
         size, setting = chosen.size, self.setting
-        if setting.replicated:
+        if setting.replicated or (setting.by_rows and not setting.affords_copy(size)):
             return math.inf
         batched = not setting.compiled or self.problem.term.compiled() is None
         exchanging = _ROW * setting.shared_rows + setting.exchange(setting.shared_rows)

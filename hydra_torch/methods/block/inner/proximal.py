@@ -1,11 +1,27 @@
 """Minimising a small model by simultaneous steps, for a penalty that the compiled loops do not know."""
 
 from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ....kernels.contract import Quadratic, step_weights
+from ....problem.group_term import GroupNorms
+from ....problem.terms import Elastic
+
+
+def on_host(model: Quadratic) -> Quadratic:
+    """All but the rows' weights. A user's penalty may hold tensors of its own, and so stays where it is."""
+    if model.origin.is_cpu or not isinstance(model.term, Elastic | GroupNorms):
+        return model
+
+    def moved(whole: Any, *kept: str) -> dict[str, Any]:
+        values = {field.name: getattr(whole, field.name) for field in fields(whole) if field.name not in kept}
+        return {name: value.cpu() for name, value in values.items() if isinstance(value, Tensor)}
+
+    return replace(model, term=replace(model.term, **moved(model.term)), **moved(model, "weights"))
 
 
 def descend(

@@ -13,6 +13,7 @@ from ..working_set import WorkingSet
 from .base import Work
 from .newton import Goal, Move
 from .over_rows import Block, OverRows, Progress
+from .proximal import on_host
 from .secants import Secants
 
 #: The rounds that do as much as a sequential pass.
@@ -38,32 +39,34 @@ class QuasiNewton(OverRows):
     def _solve_block(
         self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
     ) -> Move:
-        hessian, term, leads = self._hessian(block, model), model.term, block.placement.rank == 0
-        v = step_weights(hessian.diagonal, term)
+        hessian, leads, device = self._hessian(block, model), block.placement.rank == 0, model.origin.device
+        # The small model is minimised on the host, so that a round reads the device once.
+        model = on_host(model)
+        term, home = model.term, model.origin.device
+        v = step_weights(hessian.diagonal.to(home), term)
+        small = replace(hessian, mean=None if hessian.mean is None else hessian.mean.to(home))
         secants, now, first = Secants(v), Progress(model.origin, model.linear), 0.0
         for rounds in range(1, budget.rounds + 1):
             x = now.x
             target = secants.minimiser(replace(model, origin=x, linear=now.g))
             step = target - x
-            product = hessian.times(step, leads)
+            sent = step.to(device)
+            product = hessian.times(sent, leads)
             # Whether this is the last step is settled before its exchange, so that it needs no other.
             violation = now.violation(term, v)
             first = violation if rounds == 1 else first
             reached = violation <= max(goal.enough, goal.reduction * first) and violation < first
             told = torch.stack(
-                [now.g @ step + term.change(target, x), hessian.shift(step), x.new_tensor(reached)]
+                [now.g @ step + term.change(target, x), small.shift(step), x.new_tensor(reached)]
             )
-            sums = torch.cat([product, (step @ product).view(1), x.new_tensor([budget.expired()])])
-            message = block.placement.add_up(torch.cat([sums, torch.cat([target, told]) * leads]))
-            product, target = message[: len(x)], message[len(sums) : -3]
-            (bend, expired), (slope, drift, reached) = (
-                message[len(x) : len(sums)].tolist(),
-                message[-3:].tolist(),
-            )
+            rest = torch.cat([x.new_tensor([budget.expired()]), torch.cat([target, told]) * leads]).to(device)
+            message = block.placement.add_up(torch.cat([product, (sent @ product).view(1), rest])).to(home)
+            product, sums, target, told = message.split([len(x), 2, len(x), 3])
+            bend, expired, slope, drift, reached = torch.cat([sums, told]).tolist()
             step = target - x
             secants.add(step, product)
             if not isinstance(term, Elastic) and max(abs(slope), bend) <= 1e-2 * goal.rounding:
                 slope = -bend  # as it is at the model's minimum: the penalty's change is lost in rounding
             if not now.advance(term, target, product, slope, bend, drift) or expired or reached:
                 break
-        return Move(now.x, now.value, now.shift, Work(rounds, rounds, rounds / _ROUNDS_PER_PASS))
+        return Move(now.x.to(device), now.value, now.shift, Work(rounds, rounds, rounds / _ROUNDS_PER_PASS))

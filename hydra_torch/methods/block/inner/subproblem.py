@@ -9,6 +9,7 @@ from torch import Tensor
 from ....kernels.contract import Matrix, Quadratic
 from ....kernels.descents import QUICK
 from ....placement.columns import ColumnPlacement
+from ....util.arrays import as_vector_on, read
 from ...base import Budget
 from .newton import Goal
 
@@ -65,34 +66,36 @@ class Subproblem:
 
     def _round(self, x: Tensor, u: Tensor, shift: float, vote: bool) -> tuple[Point, float, bool]:
         """One pass and one all-reduce from (x, u), which are overwritten. Any rank's vote stops all."""
-        placement, model = self.placement, self.model
+        placement, model, shared = self.placement, self.model, self.placement.shared
         if self.undo_overcount is None:
-            moved, value = self.sweep(x, u, self.damping, self.thorough)
-            total, votes = float(u.sum()) if model.total < math.inf else 0.0, float(vote)
-            value += self._quadratic(u)
+            step, own = self.sweep(x, u, self.damping, self.thorough)
+            sums = read(step, own, u.sum() if model.total < math.inf else 0.0, vote, self._quadratic(u))
         else:
             change = u.clone()
-            moved, value = self.sweep(x, change, self.damping, self.thorough)
+            step, own = self.sweep(x, change, self.damping, self.thorough)
             change.sub_(u).mul_(self.undo_overcount)
-            total = float(change.sum()) if model.total < math.inf else 0.0
             # The local rows' part of the value rides along. Every rank works out the shared rows' part.
             if len(placement.shared_rows) < self.height:
-                own = u + change
-                own[placement.shared] = 0.0
-                value += self._quadratic(own)
-            moved, value, total, votes = placement.complete_rows(change, (moved, value, total, vote))
+                local = u + change
+                local[shared] = 0.0
+                own = own + self._quadratic(local)
+            extras = as_vector_on(u.device, step, own, change.sum() if model.total < math.inf else 0.0, vote)
+            message = placement.add_up(torch.cat([change[shared], extras]))
+            change[shared] = message[:-4]
             u += change
-            value += self._quadratic(u, placement.shared)
+            sums = torch.cat([message[-4:], self._quadratic(u, shared).view(1)]).tolist()
+        moved, value, total, votes, quadratic = sums
+        value += quadratic
         if total:  # the intercept follows at once, by centring
             value -= total**2 / (2 * model.total)
             u.sub_(model.weights, alpha=total / model.total)
         return Point(x, u, value, shift - total / model.total), moved, votes > 0
 
-    def _quadratic(self, u: Tensor, part: slice | Tensor | None = None) -> float:
+    def _quadratic(self, u: Tensor, part: slice | Tensor | None = None) -> Tensor:
         factor = self.halved_inverse
         if part is not None:
             u, factor = u[part], factor[part] if factor.ndim else factor
-        return float((u * factor) @ u) if factor.ndim else float(u @ u) * float(factor)
+        return (u * factor) @ u if factor.ndim else (u @ u).mul_(factor)
 
     def minimise(self, goal: Goal, budget: Budget) -> tuple[Point, int]:
         """The best point found, and the rounds taken. The ranks leave the loop on reduced values alone."""
