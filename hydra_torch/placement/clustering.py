@@ -18,6 +18,8 @@ from ..util.arrays import Array, to_tensor
 _PASSES = (32, 12, 6, 3, 2, 1, 1)
 #: How far a cut may stray from balance, in loads of one rank, when each side is one rank.
 _SLACK = 0.08
+#: No further cut is made once only this share of the columns has changed sides.
+_SETTLED = 1e-3
 
 
 def cluster(comm: Communicator, examples: Columns, lengths: Array, ranks: int, seed: int) -> Array:
@@ -31,7 +33,10 @@ def cluster(comm: Communicator, examples: Columns, lengths: Array, ranks: int, s
         left = (spans + 1) // 2
         graph, scores = _Graph(comm, examples, owners, ranks), rng.random(width)
         for passes in _PASSES:
-            scores = _cut(graph.smoothed(scores, passes), loads, owners, left, spans - left)
+            before, scores = scores, _cut(graph.smoothed(scores, passes), loads, owners, left, spans - left)
+            if np.count_nonzero(scores != before) <= _SETTLED * width:
+                break
+        del graph
         split = np.flatnonzero(spans > 1)
         owners += (left[owners] * (scores > 0) * (spans[owners] > 1)).astype(np.int32)
         spans[split + left[split]], spans[split] = (spans - left)[split], left[split]
@@ -50,14 +55,21 @@ class _Graph:
 
     def __init__(self, comm: Communicator, examples: Columns, owners: Array, ranks: int) -> None:
         self._comm, self._owners, self._ranks = comm, owners, ranks
-        self._pattern = examples.starts, examples.row_indices()
-        self._degrees = self._spread(np.ones(len(owners)))
+        starts, columns, lengths = examples.starts, examples.row_indices(), examples.lengths
+        if owners.any():
+            starts, columns, lengths = _by_part(starts, columns, owners, ranks)
+        others = np.diff(starts) - 1
+        #: Each row's entries in one part, and what binds any two of them.
+        self._links = starts, columns, (others > 0) / (others * (lengths - 1.0)).clip(1)
+        self._own, self._degrees = np.zeros(len(owners)), np.zeros(len(owners))
+        _sum_bonds(*self._links, self._own, self._degrees)
+        comm.all_reduce(to_tensor(self._degrees))
 
     def _spread(self, scores: Array) -> Array:
-        out = np.zeros(len(scores))
-        _sum_neighbours(*self._pattern, self._owners, self._ranks, scores, out)
-        self._comm.all_reduce(to_tensor(out))
-        return out
+        """For each column, the sum of its neighbours' scores times their bonds."""
+        pairs = np.column_stack([scores, -self._own * scores])
+        _sum_neighbours(*self._links, pairs.reshape(-1))
+        return self._comm.all_reduce(to_tensor(pairs[:, 1])).numpy()
 
     def smoothed(self, scores: Array, passes: int) -> Array:
         scores = _standardised(scores, self._degrees, self._owners, self._ranks)
@@ -97,28 +109,59 @@ def _cut(scores: Array, loads: Array, owners: Array, left: Array, right: Array) 
     )
     share = total / (left + right).clip(1)
     ideal, slack = share * left, share * np.minimum(_SLACK * np.sqrt(right), 0.4)
-    cut = ideal.clip(below, up_to).clip(ideal - slack, ideal + slack) + np.cumsum(total) - total
-    order, sides = np.lexsort((scores, owners)), np.empty(len(scores))
+    cut, sides = ideal.clip(below, up_to).clip(ideal - slack, ideal + slack), np.sign(scores)
+    # Only the columns of the sign that is cut into need sorting.
+    sign = (cut > up_to).astype(np.int8) - (cut < below)
+    cut -= np.choose(sign + 1, (0, below, up_to))
+    doubtful, sides = np.flatnonzero(sides == sign[owners]), np.where(sides > sign[owners], 1.0, -1.0)
+    theirs = np.choose(sign + 1, (below, up_to - below, total - up_to))
+    cut += np.cumsum(theirs) - theirs
+    order = doubtful[np.lexsort((scores[doubtful], owners[doubtful]))]
     sides[order] = np.where(np.cumsum(loads[order]) - loads[order] / 2 > cut[owners[order]], 1.0, -1.0)
     return sides
 
 
 @kernel
-def _sum_neighbours(
-    starts: Array, columns: Array, owners: Array, ranks: int, scores: Array, out: Array
-) -> None:
-    sums, counts = np.zeros(ranks), np.zeros(ranks)
+def _by_part(starts: Array, columns: Array, owners: Array, ranks: int) -> tuple[Array, Array, Array]:
+    """Cut each row into a piece for each part. Returns those of several entries, with their rows' lengths."""
+    most = min(len(columns) // 2, (len(starts) - 1) * ranks)
+    new_starts, lengths, kept = np.zeros(most + 1, np.int64), np.empty(most, np.int64), np.empty_like(columns)
+    counts, fill, pieces = np.zeros(ranks, np.int64), np.empty(ranks, np.int64), 0
     for j in range(len(starts) - 1):
         row = columns[starts[j] : starts[j + 1]]
         for i in row:
-            sums[owners[i]] += scores[i]
-            counts[owners[i]] += 1
+            counts[np.uint32(owners[np.uint32(i)])] += 1
         for i in row:
-            others = counts[owners[i]] - 1
-            if others:
-                out[i] += (sums[owners[i]] - scores[i]) / (others * (len(row) - 1))
-        for i in row:
-            sums[owners[i]] = counts[owners[i]] = 0
+            part = np.uint32(owners[np.uint32(i)])
+            if counts[part] > 1:
+                fill[part], lengths[pieces] = new_starts[pieces], len(row)
+                new_starts[pieces + 1], pieces = new_starts[pieces] + counts[part], pieces + 1
+            if counts[part] != 1:
+                kept[np.uint64(fill[part])] = i
+                fill[part] += 1
+            counts[part] = 0
+    return new_starts[: pieces + 1], kept, lengths[:pieces]
+
+
+@kernel
+def _sum_bonds(starts: Array, columns: Array, bonds: Array, own: Array, degrees: Array) -> None:
+    for j in range(len(bonds)):
+        for k in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            own[np.uint32(columns[k])] += bonds[j]
+            degrees[np.uint32(columns[k])] += bonds[j] * (starts[j + 1] - starts[j] - 1)
+
+
+@kernel
+def _sum_neighbours(starts: Array, columns: Array, bonds: Array, pairs: Array) -> None:
+    """A column's sum lies beside its score, and so is in cache by the time that it is written."""
+    one = np.uint64(1)
+    for j in range(len(bonds)):
+        entries, total = range(np.uint64(starts[j]), np.uint64(starts[j + 1])), 0.0
+        for k in entries:
+            total += pairs[np.uint64(np.uint32(columns[k])) << one]
+        total *= bonds[j]
+        for k in entries:
+            pairs[(np.uint64(np.uint32(columns[k])) << one) + one] += total
 
 
 @kernel
