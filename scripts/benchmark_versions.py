@@ -12,7 +12,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -74,7 +74,11 @@ def main() -> None:
         return
     if not (other and Path(other, "hydra_torch").is_dir() and set(names) <= set(parts)):
         raise SystemExit(__doc__)
-    for name in names or parts:
+    compare(other, names or list(parts))
+
+
+def compare(other: str, names: Sequence[str] = ("paper", "hinge", "clustered")) -> None:
+    for name in names:
         command = [sys.executable, __file__, "--measure", name]
         old, new = (
             json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(root)}))

@@ -1,32 +1,30 @@
-"""hydra_torch against itself and the machine: kernels, threads, size and start-up.
+"""The kernels against the machine, against each other, and against the first release.
 
-    python scripts/benchmark_scaling.py [kernels] [threads] [torch_kernels] [size] [start]
+    python scripts/benchmark_kernels.py [rounds] [threads] [torch_kernels] [size] [release]
 
-Each figure is a count, or a ratio of best times that were taken in turns. Keep the machine quiet.
+It takes about five minutes. Each figure is a ratio of best times that were taken in turns, so keep the
+machine quiet. `release` needs this repository's history.
 """
 
 import math
-import os
 import subprocess
-import sys
 import tempfile
-import tracemalloc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
+from benchmark_versions import compare
 from contest.cases import CASES, CORPORA
 from timing import best_times, run_parts
 
 import hydra_torch as ht
 from hydra_torch.fit.fitting import Fit
-from hydra_torch.kernels.contract import Quadratic
 from hydra_torch.kernels.scans import scan_values
 
-HEART = CORPORA / "libsvm" / "heart_scale"
+RELEASE = "cd861d3"
 
 
 @cache
@@ -48,7 +46,7 @@ def _rounds(solver: Any) -> Callable[[], Any]:
     return lambda: stepper.rounds(state.x.clone(), stepper.residual(state), samples, stepper.step_weights)
 
 
-def kernels() -> None:
+def rounds() -> None:
     """The residual fits in the L1 cache, or in L2. Under the L2 penalty every column moves."""
     for height in (2_000, 50_000):
         known = _long_columns(height)
@@ -60,14 +58,12 @@ def kernels() -> None:
 
 def _kernel_times(known: Any) -> dict[str, float]:
     solver = _hydra(known, ht.L1(1.0))
-    problem, x, u = solver.problem, solver.state.x, solver.stepper.residual(solver.state).vector
+    problem, u = solver.problem, solver.stepper.residual(solver.state).vector
     matrix, arrays = problem.matrix, problem.data.columns.entries()
-    sweep = matrix.sweeper(Quadratic(x, matrix.gradient(u), problem.weights, math.inf, problem.term))
     return best_times(
         {
             "reading": lambda: [scan_values(array.view(np.float64)) for array in arrays],
             "gradient in storage order": lambda: matrix.gradient(u),
-            "BlockHydra's pass": lambda: sweep(x.clone(), matrix.zeros(matrix.height), 1.0, False),
             "Hydra's rounds, no column moves": _rounds(_hydra(known, ht.L1(1e9))),
             "Hydra's rounds, L1": _rounds(solver),
             "Hydra's rounds, every column moves": _rounds(_hydra(known, ht.L2(1.0))),
@@ -115,63 +111,25 @@ def torch_kernels() -> None:
 
 
 def size() -> None:
-    """Ten times the columns and nonzeros: on the same rows, and on ten times the rows."""
+    """Ten times the rows, columns and nonzeros, on one thread. A plain product shows the machine's part."""
     small = ht.BlockAngular(columns=100_000, local_rows=200_000, shared_rows=0)
-    growths = {"the same rows": {"local_row_nonzeros": 200}, "more rows": {"local_rows": 2_000_000}}
-    for name, grown in growths.items():
-        print(name)
-        _compare_sizes(small.generate(), replace(small, columns=1_000_000, **grown).generate())
+    both = small.generate(), replace(small, columns=1_000_000, local_rows=2_000_000).generate()
+    products = [best_times({"": partial(known.A.T.dot, known.y.copy())}, 3)[""] for known in both]
+    print(f"SciPy's Aᵀy: {products[1] / products[0]:.1f} times the time")
+    for method in (ht.BlockHydra(), ht.Hydra()):
+        before, after = (_epoch_seconds(known, method) for known in both)
+        print(f"{type(method).__name__}: {after:.3f} s an epoch, {after / before:.1f} times the time")
 
 
-def _compare_sizes(*both: Any) -> None:
-    """Memory is the matrix plus the peak of NumPy's and torch's. A plain product shows the machine's part."""
-    products = [partial(known.A.T.dot, known.y.copy()) for known in both]
-    small, large = (best_times({"product": product}, 3)["product"] for product in products)
-    print(f"SciPy's Aᵀy: {large / small:.1f} times the time")
-    for method in (ht.BlockHydra(), ht.Hydra(tau=None)):
-        figures = []
-        for known in both:
-            solve = partial(ht.solve, known.A, known.y, penalty=ht.L1(1.0), method=method, threads=1)
-            held = known.A.data.nbytes + known.A.indices.nbytes + known.A.indptr.nbytes
-            peak = held + _peak_memory(partial(solve, callback=lambda record: record.epoch >= 1))
-            figures.append(np.array([_epoch_seconds(known, method), peak]))
-        slower, larger = figures[1] / figures[0]
-        print(
-            f"{type(method).__name__}: {slower:.1f} times the time per epoch, {larger:.1f} times the memory"
-        )
-
-
-def _peak_memory(run: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    with torch.profiler.profile(profile_memory=True) as profile:
-        run()
-    numpy_peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    changes = [
-        event.self_cpu_memory_usage for event in sorted(profile.events(), key=lambda e: e.time_range.start)
-    ]
-    return numpy_peak + int(np.cumsum(changes).max())
-
-
-def start() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        python = partial(
-            subprocess.run, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True, capture_output=True
-        )
-        train = partial(
-            python, [sys.executable, "-m", "hydra_torch.train", HEART, "--loss=logistic", "--l1=1"]
-        )
-        first = best_times({"first": train}, turns=1)["first"]
-        times = best_times(
-            {"train": train, "torch": partial(python, [sys.executable, "-c", "import torch"])}, 4
-        )
-    print(f"the first run compiles for {first - times['train']:.1f} s")
-    print(f"train takes {times['train']:.2f} s, {times['train'] - times['torch']:.2f} s beyond import torch")
-    A, y = ht.read(HEART)
-    fits = {loss: partial(ht.solve, A, y, loss=loss, penalty=ht.L1(1.0)) for loss in ("square", "logistic")}
-    for loss, seconds in best_times(fits, turns=50).items():
-        print(f"a warm {loss} fit of heart_scale takes {1000 * seconds:.1f} ms")
+def release() -> None:
+    """The paper's problem, Hydra on the hinge loss, and the clustered partition."""
+    archive = subprocess.check_output(
+        ["git", "archive", RELEASE, "hydra_torch"], cwd=Path(__file__).parents[1]
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        compare(folder)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, kernels, threads, torch_kernels, size, start)
+    run_parts(__doc__, rounds, threads, torch_kernels, size, release)
