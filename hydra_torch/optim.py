@@ -155,12 +155,12 @@ class HydraOptimizer(torch.optim.Optimizer):
         intercept, counters = fit.team.processes.gather_json([float(b[0]), counters])[0]
 
         def restart(solver: Solver) -> None:
-            problem = solver.problem
+            problem, state = solver.problem, solver.problem.start(x, intercept)
             if fit.dual and not edited:
                 dual = to_numpy(saved["dual"])[problem.data.example_ids]
-                state = problem.state_at(problem.backend.tensor(dual), saved["centre"])
-            else:
-                state = problem.start(x, intercept)
+                state = replace(
+                    problem.state_at(problem.backend.tensor(dual), saved["centre"]), best=state.best
+                )
             solver.restart(replace(state, **counters))
 
         fit.each(restart)

@@ -81,7 +81,7 @@ def cases() -> Iterator[Case]:
     listed += [("square", "L1", "ra-ps"), ("logistic", "GroupL1", "ra-fp"), ("square", "Box", "asl-fp")]
     listed += [("logistic", "L1", "ra-ps"), ("squared_hinge", "L2", "ra-ps"), ("hinge", "L2", "ra-ps")]
     for loss in ("softmax", "3 outputs"):
-        listed += [(loss, kind, None) for kind in ("L1", "L2", "ColumnL1")]
+        listed += [(loss, kind, None) for kind in ("L1", "L2", "ColumnL1")] + [(loss, "ColumnL1", "ra-ps")]
     for turn, (loss, penalty, way) in enumerate(listed):
         split = (None, "rows", "columns")[(turn + turn // 3) % 3]
         if split == "rows" and way in ("passes", *PROTOCOLS):

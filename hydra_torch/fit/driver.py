@@ -36,6 +36,13 @@ class Solver:
             self._certificate = certificate
         return self._certificate
 
+    def best(self) -> tuple[State, Certificate]:
+        """Collective. The best point of a run that is cut short. The run itself stays where it is."""
+        present, earlier = self.certificate, self.stepper.best_before(self.state)
+        if earlier is not None and (other := self.problem.certify(earlier)).objective < present.objective:
+            return earlier, other
+        return self.state, present
+
     def restart(self, state: State) -> None:
         """Go on from another state, or from this one after the problem has changed."""
         self.state, self._certificate = replace(state), None

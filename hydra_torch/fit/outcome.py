@@ -48,7 +48,8 @@ def _gather_model(placement: Placement, own: Coefficients, loss: Traits, extent:
 def conclude(
     solver: Solver, settings: Settings, extent: Extent, reason: str, history: list[Record]
 ) -> Result:
-    problem, state, certificate = solver.problem, solver.state, solver.certificate
+    problem = solver.problem
+    state, certificate = (solver.state, solver.certificate) if reason == "converged" else solver.best()
     comm, own = problem.placement.comm, problem.coefficients(state)
     unbounded = None if reason in ("callback", "interrupted") else unbounded_columns(problem, state)
     gather = partial(_gather_model, problem.placement, own, traits_of(settings.loss), extent)

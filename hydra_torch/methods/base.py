@@ -30,6 +30,10 @@ class Stepper(ABC):
     def advance(self, state: State, certificate: Certificate, budget: Budget) -> None:
         """Take one step from a certified state, and leave `state.product` exact."""
 
+    def best_before(self, state: State) -> State | None:
+        """An earlier point of this run that may be better, for a method whose objective can rise."""
+        return None
+
     def details(self, state: State) -> dict[str, Any]:
         """What the method chose, for the user to see."""
         return {}

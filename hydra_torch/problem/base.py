@@ -28,6 +28,20 @@ from .terms import Term, nonzero
 EPSILON = 2.0**-52
 
 
+@dataclass(frozen=True)
+class Candidate:
+    """A model that a run in the dual has met. That of the present α may be far worse."""
+
+    #: The coefficients of this rank's rows, and the predictions for its examples.
+    x: Tensor
+    intercept: float
+    z: Tensor
+    #: Reduced. The objective is for the rows' `weights`, which follow the penalty.
+    objective: float
+    nonzeros: int
+    weights: Tensor
+
+
 @dataclass
 class State:
     """Everything that changes as one rank solves."""
@@ -44,6 +58,8 @@ class State:
     beta_raised: float = 1.0
     #: The least share of its curvature bound that a row gets in a Newton model.
     newton_floor: float = 1e-3
+    #: In the dual, the best model so far. It is the one that is certified and returned.
+    best: Candidate | None = None
 
 
 @dataclass(frozen=True)
@@ -113,7 +129,7 @@ class Problem(ABC):
 
     @abstractmethod
     def certify(self, state: State) -> Certificate:
-        """Measure the state. In the primal this also fits its intercept."""
+        """Measure the state. This also fits its intercept, or in the dual updates its best model."""
 
     @abstractmethod
     def coefficients(self, state: State) -> Coefficients: ...

@@ -4,6 +4,8 @@ With α signed, it minimises Σ_i (Aᵀα)_i² / (2·l2_i) + Σ_j w_j·conjugate
 
 An intercept b adds the constraint Σα = 0. A proximal-point loop on b replaces that with the term
 b·Σα + ρ·(Σα)²/2, which is one more row of the matrix, and moves b by ρ·Σα now and then.
+
+Only the dual value improves steadily. So the state keeps the best model, and the gap lies between the two.
 """
 
 import math
@@ -17,11 +19,12 @@ from ..errors import InputError
 from ..kernels.backend import Backend
 from ..placement.columns import by_columns
 from ..placement.dataset import Dataset
-from ..util.arrays import Array, to_numpy
-from .base import EPSILON, Certificate, Coefficients, Problem, State, balanced, relative_gap
+from ..util.arrays import Array, Number, to_numpy
+from .base import EPSILON, Candidate, Certificate, Coefficients, Problem, State, balanced, relative_gap
 from .conditioning import Conditioning, condition
-from .losses import SQUARE, BuiltinLoss, fenchel_gaps
+from .losses import SQUARE, BuiltinLoss, fenchel_gaps, traits_of
 from .penalties import AnyPenalty, StandardPenalty
+from .terms import count_nonzero
 
 NEEDS_RIDGE = "the hinge loss needs an L2 penalty on every column and no other: else use squared_hinge"
 
@@ -96,9 +99,12 @@ class Dual(Problem):
             l2 = np.append(l2, total / count) if l2.ndim else l2
         self._set_weights(self.backend.weights(1 / l2))
         self._feature_weights = self.counted[: len(self._features)]
+        self._inverse = (1 / self.weights).expand(self.matrix.height)[: len(self._features)]
+        self._own_l2 = self._inverse * (self._feature_weights > 0)
 
     def start(self, x0: Array | None = None, intercept: float | None = None) -> State:
-        alpha, b = self.matrix.zeros(self.matrix.width), intercept or 0.0
+        alpha, b = self.matrix.zeros(self.matrix.width), (intercept or 0.0) * self.has_intercept
+        x, z = self.matrix.zeros(len(self._features)), self._with_offset(torch.zeros_like(alpha))
         if x0 is not None and self.placement.anywhere(x0.any()):
             # What α would be if x0 were optimal.
             if self._by_columns is not None:
@@ -106,12 +112,57 @@ class Dual(Problem):
                 x0 = x0.astype(np.float64)
                 b += self._shifted_by(x0[home.positions])
                 x0[home.positions] *= 1.0 if conditioning.scale is None else conditioning.scale
-            x = self.matrix.zeros(self.matrix.height)
-            x[: len(self._features)] = self.backend.tensor(self._by_feature(x0))
-            alpha = -self.w * self.example_loss.derivative(
-                self._with_offset(self.matrix.gradient(x) + b), self.y
-            )
-        return self.state_at(alpha, b if self.has_intercept else 0.0)
+            x.copy_(self.backend.tensor(self._by_feature(x0)))
+            b *= self.has_intercept
+            z = z + self.matrix.gradient(self.extended(x))
+            alpha = -self.w * self.example_loss.derivative(z + b, self.y)
+        state = self.state_at(alpha, b)
+        self.offer(state, x, b, z + b)
+        if self.has_intercept and not traits_of(self.example_loss).smooth:
+            for label in (-1.0, 1.0):  # one of them is the best constant model
+                self.offer(state, torch.zeros_like(x), label, self._with_offset(torch.full_like(z, label)))
+        return state
+
+    def offer(self, state: State, x: Tensor, intercept: float, z: Tensor | None = None) -> Candidate:
+        """Collective. Keep this model if it is the best so far. `z` has its predictions, where known."""
+        if z is None:
+            z = self._with_offset(self.matrix.gradient(self.extended(x)) + intercept)
+        if (old := state.best) is not None and old.weights is not self.weights:
+            state.best = None
+            self.offer(state, old.x, old.intercept, old.z)
+        scaled = self._own_l2 * x
+        objective, nonzeros = self.placement.sum_over_both(
+            (scaled @ x / 2, self.w @ self.example_loss.value(z, self.y)), (count_nonzero(scaled), 0)
+        )
+        found = Candidate(x, intercept, z, objective, int(nonzeros), self.weights)
+        if state.best is None or objective <= state.best.objective * (1 + 4 * EPSILON):
+            state.best = found
+        return found
+
+    def extended(self, x: Tensor) -> Tensor:
+        """A copy of the coefficients, with a 0 for the intercept's row."""
+        return torch.cat([x, x.new_zeros(self.matrix.height - len(x))])
+
+    def parted(self, v: Tensor, centre: float) -> tuple[Tensor, float]:
+        """The model for a number in each row. The intercept's row counts from `centre`."""
+        return v[: len(self._features)], centre + self._entry * float(v[-1]) if self.has_intercept else 0.0
+
+    def row_penalties(self, hold: float) -> Tensor:
+        """Each row's L2 weight. The intercept's holds it no more than `hold` examples would."""
+        l2 = self.extended(self._inverse)
+        if self.has_intercept:
+            weight, count = self.placement.sum_over_columns(self.w.sum(), len(self.w))
+            l2[-1] = self._entry**2 * min(hold * weight / count, 1 / self._rho)
+        return l2
+
+    def dual_gradient(self, v: Tensor, centre: float) -> Tensor:
+        """What the gradient is where α stands for these rows' numbers."""
+        return self.matrix.gradient(v) + (self._own_linear + centre)
+
+    def stiffness(self) -> float:
+        """Collective. An example's mean curvature, w·‖a‖², against the L2 weights."""
+        total, count = self.placement.sum_over_columns(self.w @ self.diagonal, self.w.count_nonzero())
+        return total / count
 
     def _with_offset(self, z: Tensor) -> Tensor:
         return z if self._offset is None else z + self._offset
@@ -121,9 +172,10 @@ class Dual(Problem):
         return self.placement.sum_over_columns(0.0 if shift is None else shift @ x)[0]
 
     def coefficients(self, state: State) -> Coefficients:
-        count = len(self._features)
-        x, ids = to_numpy(self._feature_weights * state.product[:count]), self._features
-        b = state.intercept + self._pull(state)
+        if state.best is None:
+            self.certify(state)
+        assert state.best is not None
+        x, ids, b = to_numpy(state.best.x * (self._own_l2 > 0)), self._features, state.best.intercept
         if self._by_columns is None:
             support = np.flatnonzero(x != 0)
             return Coefficients(ids[support], ids[support], x[support], b)
@@ -139,28 +191,34 @@ class Dual(Problem):
         return self._rho * float(state.product[-1]) / self._entry if self.has_intercept else 0.0
 
     def certify(self, state: State) -> Certificate:
-        alpha, loss, count = state.x, self.example_loss, len(self._features)
+        alpha, count = state.x, len(self._features)
         started = self.placement.anywhere(alpha.any())
-        z = self.placement.gradient(self.matrix, self.weights * state.product) if started else alpha * 0
+        v = self.weights * state.product
+        z = self.placement.gradient(self.matrix, v) if started else alpha * 0
         if self.has_intercept:
             z += state.intercept
         gradient, z = z + self._own_linear, self._with_offset(z)
         derivatives = torch.where(self.w > 0, -alpha / self.w, 0.0)
-        scaled = self._feature_weights * state.product[:count]
-        objective, gap, nonzeros, total, size = self.placement.sum_over_both(
-            (scaled @ state.product[:count] / 2, self.w @ loss.value(z, self.y)),
-            (0, self.w @ fenchel_gaps(loss, z, self.y, derivatives)),
-            (np.count_nonzero(to_numpy(scaled) != 0), 0),
-            (0, alpha.sum()),
-            (0, alpha.abs().sum()),
-        )
+        present = self.offer(state, v[:count], state.intercept + self._pull(state), z)
+        best, product = state.best, state.product
+        assert best is not None
         if self.has_intercept:
-            inner_gap, gap = gap, self._balanced_gap(state, z, balanced(derivatives, -total, size))
+            inner_gap, total, size = self.placement.sum_over_columns(
+                self._example_gaps(z, derivatives), alpha.sum(), alpha.abs().sum()
+            )
             # Rockafellar's rule: move the centre once the subproblem's error is small beside the move.
             self._recentre = self._pull(state) if inner_gap <= self._rho * total**2 else 0.0
+            # The gap needs a dual point that does sum to 0.
+            derivatives = balanced(derivatives, -total, size)
+            product = product - self.product(alpha + self.w * derivatives)
+        apart: Number = 0.0
+        if self.has_intercept or best is not present:
+            apart = self._feature_weights @ (best.x * self._inverse - product[:count]).square_() / 2
+        gap = self.placement.sum_over_both((apart, self._example_gaps(best.z, derivatives)))[0]
+        objective, nonzeros = best.objective, best.nonzeros
         gap = min(max(gap, 0.0), objective) + 8 * EPSILON * objective
         error = relative_gap(gap, objective, self.rounding_floor)
-        return Certificate(objective, gap, int(nonzeros), error, None, gradient)
+        return Certificate(objective, gap, nonzeros, error, None, gradient)
 
     def prepare_step(self, state: State, certificate: Certificate) -> None:
         if self.has_intercept:
@@ -168,11 +226,8 @@ class Dual(Problem):
             certificate.gradient.add_(self._recentre)
             self.linear, self._recentre = self._own_linear + state.intercept, 0.0
 
-    def _balanced_gap(self, state: State, z: Tensor, derivatives: Tensor) -> float:
-        """The gap at a dual point that does sum to 0."""
-        apart = self.product(state.x + self.w * derivatives)[: len(self._features)]
-        examples = self.w @ fenchel_gaps(self.example_loss, z, self.y, derivatives)
-        return self.placement.sum_over_both((self._feature_weights @ apart.square() / 2, examples))[0]
+    def _example_gaps(self, z: Tensor, derivatives: Tensor) -> Tensor:
+        return self.w @ fenchel_gaps(self.example_loss, z, self.y, derivatives)
 
     def curvature_trace(self) -> float:
         return self.placement.sum_over_columns(self.example_loss.curvature * self.w @ self.diagonal)[0]

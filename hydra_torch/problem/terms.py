@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -166,6 +167,11 @@ def nonzero(mask: Tensor) -> Tensor:
     if mask.device.type == "cpu":
         return torch.from_numpy(mask.numpy().astype(bool, copy=False).nonzero()[0])
     return mask.nonzero()[:, 0]
+
+
+def count_nonzero(values: Tensor) -> Tensor | int:
+    """On the CPU NumPy is several times faster here too."""
+    return int(np.count_nonzero(values.numpy() != 0)) if values.is_cpu else values.count_nonzero()
 
 
 @dataclass(frozen=True)

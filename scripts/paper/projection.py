@@ -45,7 +45,7 @@ def report(results, folder):
     ):
         costs = CostModel(per_nonzero=per_nonzero, latency=latency, per_byte=per_byte)
         for protocol, combine in (("ra-ps", np.add), ("ra-fp", np.maximum)):
-            each = combine(costs.computing(work, taus), costs.all_reduce(work))
+            each = combine(costs.computing(work, taus), costs.sending(work))
             seconds = epochs * (work.s / taus * each + checking)
             best = seconds.argmin()
             network = f"{name}: {1000 * latency:.2g} ms, {1e-9 / per_byte:.2g} GB/s"

@@ -23,7 +23,7 @@ def test_the_guard_rescues_a_run_that_diverges(method, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Guard, "after", lambda *arguments: None)
         unguarded = ht.solve(A, y, method=method, ranks=8, tol=0, max_rounds=160 // method.tau)
-    assert unguarded.objective > 100 * unguarded.history[0].objective
+    assert unguarded.history[-1].objective > 100 * unguarded.history[0].objective
 
     result = ht.solve(A, y, method=method, ranks=8, tol=1e-4)
     optimum = np.square(A @ np.linalg.lstsq(A, y)[0] - y).sum() / 2

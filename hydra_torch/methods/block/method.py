@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from ...problem.base import Certificate, Problem, State
+from ...problem.dual import Dual
 from ...problem.joint import Joint
+from ...problem.terms import Elastic
 from ..base import Budget, Method, Stepper
 from . import inner, working_set
 from .inner.base import InnerSolver
 from .joint import JointStepper
+from .multipliers import Multipliers
 from .sizes import Ruler
 from .working_set import USUAL_PASSES, WorkingSet
 
@@ -27,6 +30,8 @@ class BlockHydra(Method):
     """The default method. It picks a working set, and minimises over it in the way that costs least."""
 
     def _stepper(self, problem: Problem, seed: int) -> Stepper:
+        if isinstance(problem, Dual) and isinstance(problem.term, Elastic):
+            return Multipliers(problem, BlockStepper(problem, seed))
         return JointStepper(problem, seed) if isinstance(problem, Joint) else BlockStepper(problem, seed)
 
 

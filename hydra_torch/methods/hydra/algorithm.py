@@ -149,6 +149,10 @@ class HydraStepper(Stepper):
         state.epochs += done * self.tau / self.s
         self.guard.after(state, float(moved))
 
+    def best_before(self, state: State) -> State | None:
+        """In the dual the state keeps its best model itself."""
+        return self.guard.best_before(state) if self.problem.orientation == "primal" else None
+
     def _choose_tau(self) -> int:
         problem, spectrum = self.problem, self.spectrum
         rows = problem.matrix.height * (problem.outputs or (self.centred and not problem.quadratic))

@@ -21,6 +21,11 @@ class Guard:
         if state is not self._last:  # the first epoch, or a new start
             self._best, self._last, self._strikes = replace(state, x=state.x.clone()), state, 0
 
+    def best_before(self, state: State) -> State | None:
+        if state is not self._last or self._best is None or self._best.product is state.product:
+            return None
+        return replace(self._best, rounds=state.rounds, epochs=state.epochs, beta_raised=state.beta_raised)
+
     def after(self, state: State, moved: float) -> None:
         """Keep a good epoch. Else go back to the best point, and double β. `moved` is Σ v·h² on this rank."""
         assert self._best is not None

@@ -81,10 +81,7 @@ class Snapshot:
     def state(self, problem: Problem, loaded: Dataset, passed: int, method: str) -> State:
         """Collective. `loaded` is the data before the problem was set up, with `passed` columns."""
         progress, arrays, comm = self.progress, self.arrays, problem.placement.comm
-        if problem.orientation == progress.orientation == "dual":
-            duals = look_up(comm, arrays["examples"], arrays["duals"], problem.data.column_ids)
-            state = problem.state_at(problem.backend.tensor(duals), progress.centre)
-        elif problem.outputs:
+        if problem.outputs:
             state = problem.start(*self._lines(problem.outputs, loaded, passed))
         else:
             ids = loaded.placement.row_ids if loaded.by_examples else loaded.column_ids
@@ -93,6 +90,9 @@ class Snapshot:
                 comm, arrays["columns"], arrays["coefficients"], ids
             )
             state = problem.start(x, progress.intercept)
+        if problem.orientation == progress.orientation == "dual":
+            duals = look_up(comm, arrays["examples"], arrays["duals"], problem.data.column_ids)
+            state = replace(problem.state_at(problem.backend.tensor(duals), progress.centre), best=state.best)
         if (progress.method, progress.ranks) == (method, comm.size):
             state.beta_raised = progress.beta_raised
         return replace(state, steps=progress.steps, rounds=progress.rounds, epochs=progress.epochs)
