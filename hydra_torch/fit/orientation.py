@@ -4,6 +4,7 @@ from ..comm import Communicator
 from ..errors import InputError
 from ..inputs.source import Source
 from ..methods.block.inner import gram
+from ..methods.block.inner.gram_model import WIDEST
 from ..methods.block.method import BlockHydra
 from ..problem.dual import NEEDS_RIDGE
 from ..problem.losses import traits_of
@@ -47,5 +48,5 @@ def prefers_dual(
     if not nnz or gram.suits(int(height), source.width, int(nnz)):
         return False
     stiffness = settings.loss.curvature * weight / height * squares / height / float(penalty.l2.min())
-    limit = _WELL_CONDITIONED if source.width <= gram.WIDEST else _FAIRLY_CONDITIONED
+    limit = _WELL_CONDITIONED if source.width <= WIDEST else _FAIRLY_CONDITIONED
     return bool(stiffness <= limit or (height <= source.width and not settings.intercept))

@@ -139,7 +139,7 @@ class Matrix(ABC):
     def packed_gram(self, weights: Tensor, first: int, dtype: Any) -> Array:
         """The same lines with their zeros, one after another. They may be as rough as `dtype`."""
         lines = self.sparse_gram(weights, first).astype(dtype).toarray()
-        return np.asarray(lines[np.tri(*lines.shape, first, bool)])
+        return np.asarray(lines[np.tri(len(lines), self.width, first, bool)])
 
     def hessian(self, weights: Tensor, rough: bool = False) -> Callable[[Tensor], Tensor]:
         """h ↦ Aᵀ(weights·A h), for many uses. `rough` allows the entries to be rounded to float32."""

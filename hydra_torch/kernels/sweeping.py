@@ -60,7 +60,7 @@ class CompiledSweeper:
             time.perf_counter(),
         )
         together = self._parts > 1 and began >= workers.crowded_until
-        states = [(self._order, self._seed, x.numpy())]
+        states: list[tuple[Array, ...]] = [(self._order, self._seed, x.numpy())]
         states += [tuple(array.copy() for array in states[0]) for _ in range(together * (self._parts - 1))]
 
         def run(part: int) -> tuple[float, float]:

@@ -99,6 +99,8 @@ class Problem(ABC):
     centred: bool = False
     #: Whether the term has no kink and no bound, on any rank.
     smooth_term: bool = False
+    #: Whether its certificates have a duality gap.
+    has_gap = True
     #: The rounding level of the gap, for problems whose optimum is 0.
     rounding_floor: float
 

@@ -103,7 +103,7 @@ def joined(results: list[Result]) -> Result:
     end = history[-1]
     return replace(
         results[-1],
-        intercept=[result.intercept for result in results],  # type: ignore[arg-type]
+        intercept=[result.intercept for result in results],
         objective=end.objective,
         gap=end.gap,
         converged=all(result.converged for result in results),

@@ -82,8 +82,8 @@ def _lanes(fit: Fit, tasks: int) -> int:
     team, threads = fit.team, fit.backends[0].workers.threads
     if tasks < 2 or team.processes.max(not fit.may_share_out)[0]:
         return 0
-    own = np.sum([(data.stored.nnz, np.count_nonzero(data.counted_weights)) for data in fit.datasets], 0)
-    entries, height = team.processes.sum(*own)
+    rows = sum(np.count_nonzero(data.counted_weights) for data in fit.datasets)
+    entries, height = team.processes.sum(sum(data.stored.nnz for data in fit.datasets), rows)
     room = machine_memory() / 4 / int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     room -= _ENTRY_BYTES * entries * (team.size > 1)
     # A fit may scale or centre a copy of the matrix.
