@@ -26,7 +26,7 @@ import numpy as np
 from contest import report
 from contest.cases import CASES, Case, cases_of, from_file
 from contest.outside import Outside, Timed
-from contest.solvers import OURS, PEERS, Fit
+from contest.solvers import OURS, PEERS, Adapter, Fit
 
 TARGET = 1e-6
 #: The peers after the first are given up at this many times the fastest one's time.
@@ -104,14 +104,16 @@ def climb_apart(fit: Fit, case: Case, optima: np.ndarray, limit: float, tell: An
         process.join()
 
 
-def measure(name: str, fit: Fit, case: Case, optima: np.ndarray, limit: float) -> dict[str, Any]:
+def measure(
+    name: str, adapter: Adapter, fit: Fit, case: Case, optima: np.ndarray, limit: float
+) -> dict[str, Any]:
     told: list[Any] = []
     if isinstance(fit, Outside):
         fit.limit = limit
     elif name in OURS:
         fit(1e-1)
     else:  # to compile it
-        PEERS[name](replace(case, A=case.A[:, :50], l1=case.l1[:2]))(1e-2)
+        adapter(replace(case, A=case.A[:, :50], l1=case.l1[:2]))(1e-2)
     (climb if name in OURS or isinstance(fit, Outside) else climb_apart)(
         fit, case, optima, limit, told.append
     )
@@ -123,16 +125,16 @@ def _reached(rungs: list[Any]) -> list[float]:
     return [seconds for _, seconds, error in rungs if error <= TARGET]
 
 
-def run_case(build: Any, solvers: list[str], limit: float, certified: bool) -> dict[str, Any]:
+def run_case(build: Any, solvers: dict[str, Adapter], limit: float, certified: bool) -> dict[str, Any]:
     case = build()
     ours = OURS[report.US](case)
     optima = case.objectives(ours(1e-8))
     result: dict[str, Any] = {"solvers": {}}
     limit, ready = limit * (PATH_ALLOWANCE if case.is_path else 1), {}
-    for name in solvers:
+    for name, adapter in solvers.items():
         allowed = np.nanmin([limit, HOPELESS * report.fastest_peer(result)[1]])
-        if (fit := {**OURS, **PEERS}[name](case)) is not None:
-            run = result["solvers"][name] = measure(name, fit, case, optima, float(allowed))
+        if (fit := adapter(case)) is not None:
+            run = result["solvers"][name] = measure(name, adapter, fit, case, optima, float(allowed))
             ready[name] = fit if run["seconds"] else None
             print(f"  {name}: {run['seconds'] or math.inf:.3g} s", flush=True)
     fits = {"certified": (ours, TARGET)}
@@ -179,7 +181,9 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     for name in chosen:
         print(name, flush=True)
-        result = run_case(cases[name], [*OURS, *args.peers], args.limit, args.certified)
+        result = run_case(
+            cases[name], OURS | {peer: PEERS[peer] for peer in args.peers}, args.limit, args.certified
+        )
         (args.out / f"{name}.json").write_text(json.dumps(result))
     files = {name: args.out / f"{name}.json" for name in cases}
     results = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}

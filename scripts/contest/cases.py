@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import logsumexp, xlogy
 
 import hydra_torch as ht
 
@@ -19,6 +20,8 @@ _LOSSES = {
     "square": lambda z, y: (z - y) ** 2 / 2,
     "logistic": lambda z, y: np.logaddexp(0, -y * z),
     "squared_hinge": lambda z, y: np.maximum(0, 1 - y * z) ** 2 / 2,
+    "poisson": lambda z, y: np.exp(z) - y * z + xlogy(y, y) - y,
+    "softmax": lambda z, y: logsumexp(z, axis=1) - z[np.arange(len(y)), y],
 }
 
 
@@ -40,14 +43,17 @@ class Case:
     def is_lasso(self) -> bool:
         return self.loss == "square" and not self.l2
 
+    @property
+    def outputs(self) -> int:
+        return int(self.y.max()) + 1 if self.loss == "softmax" else 1
+
     def objectives(self, solutions: Any) -> np.ndarray:
         lines = solutions if self.is_path else [solutions]
         values = []
         for x, l1 in zip(lines, self.l1, strict=True):
             x = np.asarray(x, np.float64).ravel()
-            values.append(
-                _LOSSES[self.loss](self.A @ x, self.y).sum() + l1 * abs(x).sum() + self.l2 * x @ x / 2
-            )
+            z = self.A @ (x.reshape(self.outputs, -1).T if self.outputs > 1 else x)
+            values.append(_LOSSES[self.loss](z, self.y).sum() + l1 * abs(x).sum() + self.l2 * x @ x / 2)
         return np.array(values)
 
 

@@ -24,6 +24,7 @@ from .cases import Case
 HERE = Path(__file__).parent
 #: Both stop on the squared change of a pass, so their ladders start lower.
 _TOL_FACTOR = 1e-4
+_FAMILIES = {"square": "gaussian", "poisson": "poisson", "softmax": "multinomial"}
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Outside:
             arrays["values"] = case.A.ravel("F")
         for name, array in arrays.items():
             array.astype(np.float64).tofile(self._folder / name)
-        family = "gaussian" if case.loss == "square" else "binomial"
+        family = _FAMILIES.get(case.loss, "binomial")
         self._process = subprocess.Popen(
             [*command, self._folder, family, str(case.A.shape[1])],
             stdin=subprocess.PIPE,
@@ -65,7 +66,7 @@ class Outside:
             self._process.kill()
             return Timed(self.limit + 0.5, None)
         points, columns, values = np.fromfile(self._folder / "solution").reshape(3, -1)
-        shape = len(self._case.l1), self._case.A.shape[1]
+        shape = len(self._case.l1), self._case.outputs * self._case.A.shape[1]
         lines = sp.csr_array((values, (points.astype(int), columns.astype(int))), shape)
         dense = (lines[[point]].toarray() for point in range(shape[0]))
         return Timed(float(line), dense if self._case.is_path else next(dense))

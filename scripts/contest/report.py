@@ -11,7 +11,7 @@ US = next(iter(OURS))
 
 def fastest_peer(result: dict[str, Any]) -> tuple[str, float]:
     times = {
-        name: run["seconds"] for name, run in result["solvers"].items() if name in PEERS and run["seconds"]
+        name: run["seconds"] for name, run in result["solvers"].items() if name not in OURS and run["seconds"]
     }
     return min(times.items(), key=lambda item: item[1], default=("none", math.nan))
 
@@ -21,7 +21,7 @@ def lead(result: dict[str, Any]) -> tuple[float, str]:
     ours, seconds = result["solvers"][US]["seconds"] or math.nan, fastest_peer(result)[1]
     if not math.isnan(seconds):
         return seconds / ours, f"{seconds / ours:.2f}" if seconds < 2 * ours else f"{seconds / ours:.1f}"
-    limits = [run["limit"] for name, run in result["solvers"].items() if name in PEERS]
+    limits = [run["limit"] for name, run in result["solvers"].items() if name not in OURS]
     ratio = min(limits, default=math.nan) / ours
     return ratio, f"over {ratio:.1f}"
 

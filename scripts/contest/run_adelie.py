@@ -15,7 +15,7 @@ if (folder / "rows").exists():
     A = adelie.matrix.sparse(sp.csc_matrix((values, rows, starts), (len(y), width)), method="naive")
 else:
     A = adelie.matrix.dense(values.reshape(width, -1).T, method="naive")
-loss = adelie.glm.gaussian(y) if family == "gaussian" else adelie.glm.binomial((y > 0).astype(float))
+loss = getattr(adelie.glm, family)((y > 0).astype(float) if family == "binomial" else y)
 print("ready", flush=True)
 for line in sys.stdin:
     started, tol = time.perf_counter(), float(line)

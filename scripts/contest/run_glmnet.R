@@ -21,7 +21,7 @@ while (length(line <- readLines(requests, 1))) {
     fit <- glmnet(A, y, family, lambda = strengths, standardize = FALSE, intercept = FALSE,
                   thresh = as.numeric(line), maxit = 1e7, pmax = min(shape[2], 50000))
   )[["elapsed"]]
-  found <- summary(fit$beta)
+  found <- summary(if (is.list(fit$beta)) do.call(rbind, fit$beta) else fit$beta)
   writeBin(as.numeric(c(found$j - 1, found$i - 1, found$x)), place("solution"))
   cat(seconds, "\n")
 }

@@ -18,6 +18,7 @@ from . import outside
 from .cases import Case
 
 Fit = Callable[[float], Any]
+Adapter = Callable[[Case], Fit | None]
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 _MANY = 100_000
 
@@ -30,7 +31,8 @@ def hydra(case: Case, **options: Any) -> Fit | None:
     A = by_rows(case.A) if case.l2 else case.A
     if case.is_path:
         return lambda tol: (
-            point.x for point in ht.path(A, case.y, strengths=case.l1, tol=tol, progress=False)
+            point.x
+            for point in ht.path(A, case.y, loss=case.loss, strengths=case.l1, tol=tol, progress=False)
         )
     penalty = ht.L1(case.l1[0]) + ht.L2(case.l2)
     return lambda tol: (

@@ -82,7 +82,7 @@ WAYS = (
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(36), *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(36, 360))]
+    "seed", [*range(27), *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(27, 360))]
 )
 def test_the_optimum_is_reached_and_no_gap_is_below_the_error(seed):
     task, arguments, scale = random_case(seed)

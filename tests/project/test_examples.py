@@ -60,7 +60,12 @@ def test_example(path, tmp_path, monkeypatch, capsys, torchrun):
         assert accuracy(job.stdout) > 85
     else:
         assert path.suffix == ".py", "this test must be told how to run a new kind of example"
+        monkeypatch.setattr(sys, "argv", [str(path)])
         runpy.run_path(str(path), run_name="__main__")
-        assert capsys.readouterr().out
+        output = capsys.readouterr().out
+        assert output
+    if path.name == "motor_insurance.py":  # the generated portfolio has 1.083 for a step of the record
+        assert 1.06 < float(re.findall(r"([\d.]+) for each unit of bm", output)[0]) < 1.1
+        assert 85 < float(re.findall(r"cover ([\d.]+)%", output)[0]) < 115
     if path.name == "tensorboard_log.py":
         assert b"objective" in next(tmp_path.glob("runs/hydra/events.*")).read_bytes()

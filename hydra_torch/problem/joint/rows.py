@@ -16,8 +16,8 @@ from ..terms import TINY
 
 #: A class whose rows all have weight 0 is fitted as if it had this share of the weight.
 _ABSENT = 1e-30
-#: The intercepts are fitted until each class's expected weight is this close to its own, relatively.
-_BALANCED = 1e-11
+#: The intercepts are fitted until each class's derivatives cancel to this share. The gap is linear in it.
+_BALANCED = 1e-13
 #: The least curvature that a row is given, which keeps p·(1 - p) above its rounding error.
 _LEAST_FLOOR = 1e-12
 
@@ -189,18 +189,24 @@ class SoftmaxRows(JointRows):
         for remaining in range(50, -1, -1):
             chances = self._at(self.scores(product, intercept))
             p = chances.probabilities
-            expected = self.placement.add_up(p @ self.counted)
+            u = chances.derivatives
+            own = torch.stack([p @ self.counted, u @ self.counted, u.abs() @ self.counted])
+            expected, sums, sizes = self.placement.add_up(own)
             ratios = wanted.log() - expected.clamp_min(TINY).log()
-            worst, stray = self.placement.largest((ratios * present).abs().max(), -(ratios * ~present).min())
-            if not remaining or (stray <= 1 and (worst <= _BALANCED or last / 2 < worst < 1e-8)):
+            worst, stray, off = self.placement.largest(
+                (ratios * present).abs().max(),
+                -(ratios * ~present).min(),
+                (sums * present / sizes.clamp_min(TINY)).abs().max(),
+            )
+            if not remaining or (stray <= 1 and (off <= _BALANCED or last / 2 < off < 1e-8)):
                 break
             step = ratios  # which always descends, but slowly near the end
             if worst < 1 and stray <= 1:
-                if curvature is None or worst > last / 100:
+                if curvature is None or off > last / 100:
                     curvature = self._curvature(p, 0.0)
-                step = self._shortened(curvature.shift((expected - self.counts) * present) * present, p)
-            intercept, last = self._levelled(intercept + step), worst
-        return intercept, self._balanced(chances.derivatives)
+                step = self._shortened(curvature.shift(sums * present) * present, p)
+            intercept, last = self._levelled(intercept + step), off
+        return intercept, self._balanced(u, sums)
 
     def _levelled(self, intercept: Tensor) -> Tensor:
         """The intercepts have a free common shift, so those of the classes that have weight sum to 0."""
@@ -219,9 +225,8 @@ class SoftmaxRows(JointRows):
             step, size = step / 2, size / 2
         return step
 
-    def _balanced(self, u: Tensor) -> Tensor:
+    def _balanced(self, u: Tensor, sums: Tensor) -> Tensor:
         """Mix so much of one distribution into every row's that each class gets exactly its own weight."""
-        sums = self.placement.add_up(u @ self.counted)
         excess = sums / (self.counts + sums.abs()).clamp_min(1e-16 * self.total)
         share = self.placement.largest(excess.max().clamp_min(0))[0]
         mixed = (share * self.counts - (1 - share) * sums) / self.total
