@@ -28,3 +28,4 @@ with open("customers.csv", "w", newline="") as file:
         odds = math.exp(PLANS[plan] + PAYMENTS[payment] + 0.02 * fee - 0.05 * months + 0.6 * complaints - 1.2)
         left = "yes" if random() < odds / (1 + odds) else "no"
         table.writerow([f"C{number:04}", age, pick(REGIONS), plan, payment, fee, months, complaints, left])
+print("wrote customers.csv")

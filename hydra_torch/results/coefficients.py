@@ -4,7 +4,6 @@ import csv
 import math
 from typing import Any, NamedTuple, TextIO
 
-from ..errors import import_extra
 from ..tables.schema import Schema
 from ..util.text import inert, value_text
 from .display import html_page, html_table, spreadsheet_text, text_table
@@ -35,7 +34,9 @@ class Coefficients(list[Coefficient]):
         return bool(self) and not math.isnan(self[0].size)
 
     def to_pandas(self) -> Any:
-        frame = import_extra("pandas", "tables").DataFrame(self, columns=Coefficient._fields)
+        import pandas
+
+        frame = pandas.DataFrame(self, columns=Coefficient._fields)
         return frame if self._has_outputs else frame.drop(columns="output")
 
     def _write_csv(self, file: TextIO) -> None:

@@ -129,7 +129,7 @@ class Path(Sequence[Result]):
         if sizes and scaled is None:
             raise InputError("the columns of this path were not measured: plot it without sizes")
         scaled = drawn if scaled is None else scaled
-        label = "coefficient" + " × its column's standard deviation" * sizes
+        label = "coefficient" + " × standard deviation" * sizes
         curves = scaled if sizes else drawn, scaled, self._name, label
         return plots.coefficient_path(self.strengths, self._nonzeros(), *curves, best, ax)
 
