@@ -162,7 +162,10 @@ def pipeline_score(name, train, test, l2):
 
 
 def scores(l2=100.0):
-    cases = {"flights": ("rmse", []), "motor": ("deviance", ["--loss=poisson", "--exposure=expo"])}
+    cases = {
+        "flights": ("rmse", []),
+        "motor": ("deviance", ["--loss=poisson", "--exposure=expo", "--categorical=fleet"]),
+    }
     for name, (metric, flags) in cases.items():
         frame = table(name).drop(columns=["id", "amount"], errors="ignore")
         held = np.random.default_rng(0).random(len(frame)) < 0.2

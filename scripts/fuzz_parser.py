@@ -51,8 +51,11 @@ def libsvm_sample(rng):
 
 
 def table_sample(rng):
+    cells = ["", "NA", "é", '"u,v"', "Total", "true"]
+    second = rng.choice(["{0}", "{0}", "${0}", "{0}%", "{1}"])
     rows = [["a", '"b"', "y"]] + [
-        [number(rng), number(rng), rng.choice("01")] for _ in range(rng.randint(1, 5))
+        [number(rng), second.format(number(rng), rng.choice(cells)), rng.choice(["0", "1", "1", ""])]
+        for _ in range(rng.randint(1, 8))
     ]
     separator = rng.choice(",;\t ")
     return (rng.choice(["", "Title\n\n"]) + "\n".join(map(separator.join, rows))).encode()
@@ -81,8 +84,9 @@ def parquet_sample(rng):
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    table, stream = pa.table({"a": [1.5, 2, 3], "b": [1, 2, 3], "y": ["u", "v", "u"]}), io.BytesIO()
-    pq.write_table(table, stream, row_group_size=2, store_schema=rng.random() < 0.5)
+    columns, copies = {"a": [1.5, None, 3], "b": ["p", None, "q"], "y": ["u", "v", "u"]}, rng.choice([1, 40])
+    table, stream = pa.table({name: cells * copies for name, cells in columns.items()}), io.BytesIO()
+    pq.write_table(table, stream, row_group_size=2 * copies, store_schema=rng.random() < 0.5)
     return stream.getvalue()
 
 

@@ -18,6 +18,8 @@ pa = import_extra("pyarrow", "tables")
 pc = import_extra("pyarrow.compute", "tables")
 
 _PLAIN_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+#: Covers every level that may have another spelling, and few others.
+_RESPELT = rf"(?s:.*[^!-~ ].*)| .*|.* |[-+0-9]+[.,' ].*|true|false|{NO_LEVEL}"
 COMMON_GAPS = ["", "NA", "N/A", "?", "NULL", "null"]
 
 
@@ -214,7 +216,17 @@ class Notation:
 
     def levels(self, written: Levels) -> Levels:
         """With one spelling for each level, whichever program saved the table and in whatever type."""
-        values = pc.replace_substring(trimmed(as_text(written.values)), JOINT, " ")
+        values = as_text(written.values).fill_null("")
+        if (odd := matching(values, _RESPELT)).any():
+            respelt = self._respelt(values.filter(odd))
+            # Only where a spelling changes can two levels become one.
+            if written.values.null_count or not respelt.equals(values.filter(odd)):
+                merged = Levels.of(pc.replace_with_mask(values, pa.array(odd), respelt))
+                return Levels(merged.codes.take(written.codes), merged.values)
+        return Levels(written.codes, values)
+
+    def _respelt(self, values: Any) -> Any:
+        values = pc.replace_substring(trimmed(values), JOINT, " ")
         if not pc.all(pc.string_is_ascii(values), min_count=0).as_py():
             values = pa.array([unicodedata.normalize("NFC", value) for value in values.to_pylist()])
         if self.groups:
@@ -223,9 +235,7 @@ class Notation:
             values = pc.replace_substring_regex(values, r"^(-?[0-9]+),([0-9]+)$", r"\1.\2")
         values = pc.replace_substring_regex(values, r"^(-?[0-9]+)\.0$", r"\1")
         values = pc.if_else(matching(values, "true|false"), pc.ascii_title(values), values)
-        merged = Levels.of(pc.if_else(matching(values, NO_LEVEL), MISSING, values))
-        same = len(merged.values) == len(values)
-        return Levels(written.codes if same else merged.codes.take(written.codes), merged.values)
+        return pc.if_else(matching(values, NO_LEVEL), MISSING, values)
 
 
 def as_text(array: Any) -> Any:

@@ -30,12 +30,13 @@ class Tally:
     @classmethod
     def of(cls, column: Levels, notation: Notation) -> "Tally":
         cells, counts = trimmed(as_text(column.values)), column.counts()
-        number = np.isfinite(notation.numbers(column.values))
-        numeral = ~number & matching(cells, NUMERAL)
-        word = ~(number | numeral | matching(cells, NO_NUMBER))
+        word = ~matching(cells, f"{NUMERAL}|{NO_NUMBER}|true|false")  # one look settles most text
+        number, numeral, rest = np.zeros_like(word), np.zeros_like(word), np.flatnonzero(~word)
+        number[rest] = np.isfinite(notation.numbers(column.values.take(rest)))
+        numeral[rest] = ~number[rest] & matching(cells.take(rest), NUMERAL)
 
         def some(chosen: Array, few: int) -> tuple[str, ...]:
-            return tuple(cells.filter(chosen & (counts > 0)).unique()[: few + 1].to_pylist())
+            return tuple(cells.filter(chosen & (counts > 0))[: 64 * few].unique()[: few + 1].to_pylist())
 
         numbers, numerals, words = (int(counts[chosen].sum()) for chosen in (number, numeral, word))
         return cls(numbers, numerals, words, some(number | numeral, _FEW_NUMBERS), some(word, _FEW_WORDS))

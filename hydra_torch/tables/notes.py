@@ -20,10 +20,10 @@ def encoding_notes(
 ) -> Iterator[str]:
     """`classes` has the labels of a target column of text."""
     if coding.hash_bits is not None:
-        names = listed([factor.name for factor in coding.factors], 5)
+        names = listed([factor.name for factor in coding.factors])
         yield f"hashed the levels of {names} into {1 << coding.hash_bits:,} columns"
     elif coding.factors:
-        each = joined([f"{shown(factor.name)} ({factor.width:,})" for factor in coding.factors], 5)
+        each = joined([f"{shown(factor.name)} ({factor.width:,})" for factor in coding.factors])
         rare = any(factor.rare != () for factor in coding.factors)
         shared = f". Levels in fewer than {request.min_count:,} rows share a column" * rare
         yield f"encoded levels as {coding.width - coding.starts()[0]:,} columns of 0 and 1: {each}{shared}"
