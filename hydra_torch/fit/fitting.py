@@ -40,7 +40,7 @@ T = TypeVar("T")
 
 def _named_device(A: Any, device: Any) -> torch.device | None:
     """For the first message, which comes before any check."""
-    if device is None:
+    if device is None and not (isinstance(A, RowShard) and A._frame is not None):
         device = A._matrix.device if isinstance(A, Shard | RowShard) else getattr(A, "device", None)
     try:
         return torch.empty(0, device=device).device

@@ -14,11 +14,12 @@ import numpy as np
 
 from ..comm import Communicator
 from ..errors import InputError, import_extra
-from ..tables.cells import COMMON_GAPS, BadCell, Notation, pa, pc
+from ..tables.cells import BadCell, pa, pc
 from ..tables.coding import Coding
 from ..tables.converting import Cells, Converter
 from ..tables.encoding import HeldOut
 from ..tables.names import listed, shown
+from ..tables.notation import COMMON_GAPS, Notation
 from ..tables.schema import Schema
 from ..tables.spelling import NOT_UTF8, are_labels, as_western, is_missing, is_undecoded
 from .blocks import Block, Share
@@ -26,7 +27,7 @@ from .files import DataFile
 from .header import choose_columns, names_in
 from .layout import Layout, find_layout
 from .lines import CUT_IN_QUOTES, Fault, parsed_blocks, text_ranges
-from .notation import decimal_mark, group_marks, numerals, unit_of
+from .number_marks import decimal_mark, group_marks, numerals, unit_of
 from .options import Like, ReadOptions
 from .table_reader import TableReader
 

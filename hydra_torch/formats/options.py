@@ -105,13 +105,17 @@ def add_read_flags(parser: argparse.ArgumentParser, fitting: bool = True) -> Non
     add("--numeric", **several, help="a column in which whatever is no number counts as missing")
     if fitting:
         add("--categorical", **several, help="a column of numbers that are codes, such as a postcode")
-        add("--cross", **several | {"metavar": "A:B"}, help="add a column for each pair of levels")
+        add(
+            "--cross", metavar="A:B", action="append", default=[], help="add a column for each pair of levels"
+        )
         add("--min-count", metavar="N", type=int, help="a column's levels in fewer rows share one column")
         add("--hash-bits", metavar="B", type=int, help="hash the levels into 2^B columns")
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    given = {field.name: getattr(args, field.name, field.default) for field in fields(ReadOptions)}
+    given: dict[str, Any] = {
+        field.name: getattr(args, field.name, field.default) for field in fields(ReadOptions)
+    }
     given["index_base"] = {"0": 0, "1": 1}.get(args.index_base, args.index_base)
     given |= {name: tuple(given[name]) for name in ("drop", "categorical", "numeric", "cross")}
     given["separator"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.separator, args.separator)

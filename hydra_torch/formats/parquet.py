@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, import_extra
-from ..tables.cells import BadCell, Notation, is_numeric, is_text, is_usable, pa, simplified, written
+from ..tables.cells import BadCell, is_numeric, is_text, is_usable, pa, simplified, written
 from ..tables.converting import Cells, Converter, Manner, targets
 from ..tables.names import shown
+from ..tables.notation import Notation
 from ..tables.spelling import number_fault
 from ..util.arrays import Array
 from ..util.storage import is_url

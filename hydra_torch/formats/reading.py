@@ -85,6 +85,7 @@ def read(
         if twice := [name for name in stated if getattr(encoding, name) != getattr(Encoding(), name)]:
             raise InputError(f"{twice[0]} is given both by itself and in the Encoding")
         wishes, encoding = replace(encoding, **stated), None
+    asked: dict[str, Any] = vars(wishes) | {"min_count": None if wishes.min_count == 1 else wishes.min_count}
     options = ReadOptions(
         target=None if target is None else _path(target, "target"),
         index_base=index_base,
@@ -93,7 +94,7 @@ def read(
         encoding=encoding,
         header=header,
         features_only=True,
-        **vars(wishes) | {"min_count": None if wishes.min_count == 1 else wishes.min_count},
+        **asked,
     )
     part = read_part(path, Solo(), options, like)
     return part.matrix, part.y

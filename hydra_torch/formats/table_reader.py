@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..comm import Communicator, Solo
-from ..tables.cells import Notation
 from ..tables.coding import Coding
 from ..tables.converting import Cells, Converter, Manner, is_target
 from ..tables.encoding import HeldOut
 from ..tables.learning import Encoded, apply, apply_in_blocks, learn
+from ..tables.notation import Notation
 from ..tables.schema import Schema
 from .blocks import Block, Reader, Share
 from .header import ChosenColumns

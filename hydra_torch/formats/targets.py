@@ -23,7 +23,7 @@ from .detect import format_of, reader_for, usable_sources
 from .files import HEAD_BYTES, DataFile, sample_checksum
 from .header import exists
 from .lines import parsed_blocks
-from .notation import decimal_mark
+from .number_marks import decimal_mark
 from .numpy_files import stored_arrays
 from .options import ReadOptions
 

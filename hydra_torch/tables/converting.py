@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..util.arrays import Array
-from .cells import BadCell, Levels, Notation, labels, written
+from .cells import BadCell, written
 from .kinds import Tally, not_gaps
+from .levels import Levels, labels
 from .names import shown
+from .notation import Notation
 from .request import Request
 
 

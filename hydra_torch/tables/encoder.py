@@ -89,7 +89,7 @@ class Encoder:
                 np.copyto(numbers[span], np.array(coding.means), where=gaps)
         if not coding.factors:
             return np.hstack([numbers, flags]) if coding.gaps else numbers
-        most = np.count_nonzero(numbers) + np.count_nonzero(flags) + rows * len(coding.factors)
+        most = int(np.count_nonzero(numbers) + np.count_nonzero(flags)) + rows * len(coding.factors)
         require_memory(12 * most, "the encoded table")
         indices, values = np.empty(most, np.int32), np.empty(most, numbers.dtype)
         starts, row = np.zeros(rows + 1, np.int64), 0

@@ -9,12 +9,13 @@ from typing import Any
 from ..comm import Communicator, Solo
 from ..errors import InputError
 from ..util.arrays import Array, spans
-from .cells import BadCell, Notation, is_text, is_usable, matching, pa, simplified
+from .cells import BadCell, is_text, is_usable, matching, pa, simplified
 from .coding import Coding
 from .converting import Cells, Converter, Manner, row_values
 from .encoding import Encoding
 from .learning import apply, learn
 from .names import Names, shown
+from .notation import Notation
 from .request import option, resolved
 from .spelling import is_real, note_numeric_categories
 

@@ -140,7 +140,7 @@ def _known(y: Any) -> Array | None:
             missing = values != values
     except (TypeError, ValueError):
         return None
-    return ~missing.any(axis=tuple(range(1, missing.ndim))) if missing.ndim else None
+    return np.asarray(~missing.any(axis=tuple(range(1, missing.ndim)))) if missing.ndim else None
 
 
 def _picked(values: Any, rows: Array) -> Any:

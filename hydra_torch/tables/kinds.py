@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..util.arrays import Array
-from .cells import Levels, Notation, as_text, matching, trimmed
+from .cells import as_text, matching, trimmed
+from .levels import Levels
+from .notation import Notation
 from .spelling import NO_NUMBER, NUMERAL
 
 #: Words in up to this share of the cells, or in this many, are slips in a column of numbers.

@@ -11,12 +11,13 @@ import numpy as np
 from ..comm import Communicator
 from ..errors import InputError
 from ..util.arrays import Array
-from .cells import Levels, pa
+from .cells import pa
 from .coding import Coding
 from .converting import Cells, Converter, Manner
 from .encoder import Encoder
 from .encoding import HeldOut
 from .kinds import Tally
+from .levels import Levels
 from .means import Means
 from .names import shown
 from .notes import TYPED_LEVELS, encoding_notes

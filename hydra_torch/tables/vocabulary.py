@@ -13,8 +13,8 @@ from ..comm import Communicator
 from ..errors import InputError
 from ..util.arrays import Array
 from ..util.memory import require_memory
-from .cells import Levels
 from .coding import MISSING, Factor
+from .levels import Levels
 from .names import shown
 from .request import Request
 

@@ -44,7 +44,7 @@ class Manifest:
         return self.parts[0].split
 
     def save(self, folder: StrPath) -> None:
-        facts = vars(self) | {"parts": list(map(asdict, self.parts))}
+        facts: dict[str, Any] = vars(self) | {"parts": list(map(asdict, self.parts))}
         facts["origin"] = facts.pop("schema").facts()
         save_arrays(
             locate(folder) / NAME, "shard list", FORMAT_VERSION, {"checksums": facts.pop("checksums")}, facts
