@@ -55,11 +55,9 @@ def load(
     selects = isinstance(penalty, StandardPenalty) and (penalty.l1.any() or penalty.column_weight.any())
     split = chosen_split(team, source, wanted, bool(outputs) and not selects)
     # Across ranks the dual's passes damp each other, as the primal's do under the column split.
-    free = may_turn and (team.size == 1 or (split == "columns" and settings.split != "columns"))
-    dual = prefers_dual(processes, source, settings, penalty, free)
-    if outputs and split == "rows":  # its kernels go column by column
-        with processes.together():
-            source.matrix = source.matrix.turned(by_rows=False)
+    damped = team.size > 1 and split == "rows"
+    free = may_turn and (team.size == 1 or settings.split == "auto")
+    dual = prefers_dual(processes, source, settings, penalty, free, damped)
     own_columns, passed = processes.size > 1 and not (source.is_whole or source.is_row_shard), source.width
     if dual and not _prepared_by_columns(source, settings):
         datasets = dividing.by_examples(team, source, name, settings.seed)

@@ -14,12 +14,17 @@ from .settings import Settings
 #: The dual wins while one example's curvature, γ·w·‖a‖², is at most this many times the L2 weight.
 #: It wins for longer where the primal is too wide for a Gram matrix.
 _WELL_CONDITIONED, _FAIRLY_CONDITIONED = 10.0, 40.0
+#: Beyond this, Newton's steps in a wide primal are many and short.
+_STIFF = 1000.0
 
 
 def prefers_dual(
-    comm: Communicator, source: Source, settings: Settings, penalty: AnyPenalty, free: bool
+    comm: Communicator, source: Source, settings: Settings, penalty: AnyPenalty, free: bool, damped: bool
 ) -> bool:
-    """`free` says that nothing else, such as the kernels or a starting point, calls for the primal."""
+    """`free` says that nothing else, such as the kernels or a starting point, calls for the primal.
+
+    `damped` says that the ranks would slow the dual down, so that only a stiff, wide problem is left to it.
+    """
     traits = traits_of(settings.loss)
     ridge = isinstance(penalty, StandardPenalty) and penalty.is_ridge
     if not traits.smooth:
@@ -49,4 +54,5 @@ def prefers_dual(
         return False
     stiffness = settings.loss.curvature * weight / height * squares / height / float(penalty.l2.min())
     limit = _WELL_CONDITIONED if source.width <= WIDEST else _FAIRLY_CONDITIONED
-    return bool(stiffness <= limit or (height <= source.width and not settings.intercept))
+    wide = height <= source.width and not settings.intercept
+    return bool(wide and stiffness > _STIFF if damped else stiffness <= limit or wide)

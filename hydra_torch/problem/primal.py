@@ -187,7 +187,9 @@ class Primal(Problem):
             if not self.bounded:
                 step, reach, last = _guarded(step, total, reach, last, high - low)
             new = state.intercept - step
-            if not remaining or abs(total) <= 1e-14 * size < math.inf or not abs(new - state.intercept) > 0:
+            # A classifier's margins are near 1, so their rounding may outweigh a sum of small derivatives.
+            noise = 1e-14 * size + 1e-15 * curvature * self.losses.loss.classifies
+            if not remaining or abs(total) <= noise < math.inf or not abs(new - state.intercept) > 0:
                 break
             state.intercept, least = new if low < new < high else (low + high) / 2, least / 4
         return self.losses.rework(derivatives, lambda some: balanced(some, total, size))

@@ -243,3 +243,11 @@ def test_local_passes_retire_where_the_ranks_rows_differ(monkeypatch, alike):
     used = result.details["inner_solvers"]
     assert used["local passes"]
     assert (len(used) == 1) == alike
+
+
+def test_a_stiff_wide_problem_keeps_its_dual_on_several_ranks():
+    wide, y = oracle.problem(n=40, d=100, density=0.3, labels=True)
+    problem = {"loss": "squared_hinge", "ranks": 2}
+    easy, stiff = (ht.solve(wide, y, penalty=ht.L2(l2), **problem) for l2 in (1.0, 1e-3))
+    assert [run.details["orientation"] for run in (easy, stiff)] == ["primal", "dual"]
+    oracle.assert_optimal(stiff, oracle.optimum(wide, y, "squared_hinge", l2=1e-3)[0])

@@ -59,7 +59,7 @@ class Move:
 class Newton(InnerSolver):
     """Subclasses say how the model is minimised."""
 
-    #: Whether a row without curvature costs it nothing, and all rows may be so.
+    #: Whether a row without curvature costs it nothing, and all rows may be so. It ends with an overshoot.
     skips_flat_rows = False
 
     @abstractmethod
@@ -91,6 +91,7 @@ class Newton(InnerSolver):
             floor = state.newton_floor / 10 if length == 1 else 10 * state.newton_floor / max(length, 1e-3)
             state.newton_floor = min(max(floor, 1e-30), 1.0)
             if length < 1:
+                self.skips_flat_rows = False
                 state.x[columns] = term.project(torch.lerp(origin, move.x, length))
                 torch.lerp(old.product, state.product, length, out=state.product)
                 state.intercept = old.intercept + length * move.shift
@@ -105,7 +106,7 @@ class Newton(InnerSolver):
         if not problem.quadratic:
             least = state.newton_floor * problem.curvature
             traits, reach = traits_of(problem.losses.loss), math.inf
-            flat = self.skips_flat_rows and problem.has_gap and state.newton_floor < 1e-2
+            flat = self.skips_flat_rows and problem.has_gap
             if (traits.never_zero or traits.log_link) and start.active is not None and start.error > 0.01:
                 reach = _REACH / min(start.error, 0.5)
             weights = problem.losses.curvatures(problem.predictions(state), least, weights, reach, flat)
