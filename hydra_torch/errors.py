@@ -18,14 +18,16 @@ def redacted(text: str) -> str:
     return _URL_QUERY.sub(r"\1***", URL_LOGIN.sub("***@", text)) if "://" in text else text
 
 
-class InputError(ValueError):
-    """The data, a setting or a file cannot be used. The message names the cause, and holds no credential."""
-
+class _Redacting(Exception):
     def __init__(self, *args: object) -> None:
         super().__init__(*(redacted(arg) if isinstance(arg, str) else arg for arg in args))
 
 
-class PeerError(RuntimeError):
+class InputError(_Redacting, ValueError):
+    """The data, a setting or a file cannot be used. The message names the cause, and holds no credential."""
+
+
+class PeerError(_Redacting, RuntimeError):
     """Another rank failed, hung or was cut off."""
 
 

@@ -6,7 +6,7 @@ import uuid
 import numpy as np
 import pytest
 
-from hydra_torch.errors import InputError, redacted
+from hydra_torch.errors import InputError, PeerError, redacted
 from hydra_torch.store.files import check_writable, load_arrays, replacing, save_arrays
 from hydra_torch.util.storage import locate
 
@@ -95,7 +95,7 @@ def test_a_url_that_is_cut_short_while_it_is_read_is_an_error():
     ],
 )
 def test_credentials_are_redacted(text, shown):
-    assert redacted(text) == str(InputError(text)) == (shown or text)
+    assert redacted(text) == str(InputError(text)) == str(PeerError(text)) == (shown or text)
 
 
 def test_an_unknown_scheme_is_named_without_its_password():

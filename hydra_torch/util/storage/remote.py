@@ -20,6 +20,9 @@ from .ranges import RangeReader
 _OBJECT_STORES = frozenset({"s3", "gs", "gcs", "abfs", "az", "oss", "memory"})
 #: What a file system may say of a file that changes with its content.
 _VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime")
+#: A request may take this many seconds, and one more for so many bytes. The clients' own retries are
+#: nested, and would wait half an hour for a server that hangs.
+_PATIENCE, _SLOWEST_RATE = 60.0, 100_000
 
 
 class _Server:
@@ -46,12 +49,21 @@ class _Server:
             raise InputError(f"cannot open {self.shown}: {self.reason(error)}") from None
         protocols = {self.fs.protocol} if isinstance(self.fs.protocol, str) else set(self.fs.protocol)
         self.holds_objects, self.is_web = bool(protocols & _OBJECT_STORES), "http" in protocols
+        # The web's client has a limit of its own, and may be sent a whole file for a range.
+        waits = isinstance(self.fs, import_extra("fsspec.asyn", "remote").AsyncFileSystem)
+        self._takes_deadline = waits and not self.is_web
+
+    def deadline(self, size: int = 0) -> dict[str, float]:
+        """The arguments that limit the time of a request that moves so many bytes."""
+        return {"timeout": _PATIENCE + size / _SLOWEST_RATE} if self._takes_deadline else {}
 
     def reason(self, error: BaseException) -> str:
         if isinstance(error, FileNotFoundError) and not error.strerror:
             if error.__cause__ is None or not self.is_web:  # the web's client calls every failure this
                 return os.strerror(errno.ENOENT)
             error = error.__cause__
+        if isinstance(error, TimeoutError) and not str(error):
+            return "the server did not answer in time"
         if isinstance(error, NotImplementedError):
             return "this kind of URL does not allow it"
         text = redacted(getattr(error, "strerror", None) or str(error) or type(error).__name__)
@@ -109,7 +121,7 @@ class Remote(Location):
 
     def _facts(self) -> dict[str, Any]:
         with self._asking():
-            return self._listed or self._fs.info(self._path)
+            return self._listed or self._fs.info(self._path, **self._server.deadline())
 
     def _kind(self) -> str | None:
         """fsspec's own `exists` and `isdir` would take a server that is down for a missing file."""
@@ -163,7 +175,8 @@ class Remote(Location):
 
     def _fetch(self, start: int, stop: int) -> bytes:
         with self._asking():
-            return bytes(self._fs.cat_file(self._path, start=start, end=stop))
+            deadline = self._server.deadline(stop - start)
+            return bytes(self._fs.cat_file(self._path, start=start, end=stop, **deadline))
 
     def _reader(self) -> RangeReader:
         facts = self._facts()
@@ -172,7 +185,7 @@ class Remote(Location):
 
         def unchanged() -> bool:
             with self._asking():
-                now = self._fs.info(self._path)
+                now = self._fs.info(self._path, **self._server.deadline())
             return all(facts[key] == now[key] for key in _VERSION_KEYS if key in facts and key in now)
 
         return RangeReader(str(self), self._size(facts), self._fetch, unchanged)
@@ -190,7 +203,7 @@ class Remote(Location):
             raise OSError(errno.EISDIR, "it is a folder", str(self))
         trial = self._draft()
         with self._asking():
-            self._fs.pipe_file(trial._path, b"")
+            self._fs.pipe_file(trial._path, b"", **self._server.deadline())
         with suppress(OSError):  # the right to write need not include that to delete
             trial.unlink()
 
@@ -206,11 +219,12 @@ class Remote(Location):
             local = Path(scratch, draft.name)
             yield local
             with self._asking():
+                deadline = self._server.deadline(local.stat().st_size)
                 if self._server.holds_objects:
-                    self._fs.put_file(str(local), self._path)
+                    self._fs.put_file(str(local), self._path, **deadline)
                     return
                 try:
-                    self._fs.put_file(str(local), draft._path)
+                    self._fs.put_file(str(local), draft._path, **deadline)
                     self._fs.mv(draft._path, self._path)
                 except BaseException:
                     with suppress(OSError):
@@ -227,7 +241,7 @@ class Remote(Location):
     def unlink(self) -> None:
         self._listed = None
         with suppress(FileNotFoundError), self._asking():
-            self._fs.rm_file(self._path)
+            self._fs.rm_file(self._path, **self._server.deadline())
 
     def rmdir(self) -> None:
         if not self._server.holds_objects:
