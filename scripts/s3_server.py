@@ -45,7 +45,7 @@ class S3Server:
         flags |= {"master.volumeSizeLimitMB": 256, "volume.max": 32, "volume.minFreeSpace": 0}
         flags |= {"filer.localSocket": folder / "filer.sock", "s3.localSocket": folder / "s3.sock"}
         self._command = ["weed", "server", "-s3", *(f"-{name}={value}" for name, value in flags.items())]
-        self.port = ports["s3.port"]
+        self._ports, self.port = ports, ports["s3.port"]
         self.environment = {
             "AWS_ENDPOINT_URL": f"http://{address}:{self.port}",
             "AWS_ENDPOINT_URL_S3": f"http://{address}:{self.port}",
@@ -76,6 +76,9 @@ class S3Server:
         if self.process is not None:
             self.process.kill()
             self.process.wait()
+            for service in _SERVICES:  # no flag moves these
+                port = self._ports[f"{service}.port.grpc"]
+                Path(f"/tmp/seaweedfs-{service}-grpc-{port}.sock").unlink(missing_ok=True)
 
     def _ask(self, service: str, method: str, path: str, body: bytes | None = None) -> bytes:
         """Over a Unix socket, which needs no signature and crosses network namespaces."""
