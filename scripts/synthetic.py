@@ -10,7 +10,9 @@ def _digits(numbers: np.ndarray, count: int) -> np.ndarray:
     return (numbers[..., None].astype(np.int32) // powers % 10 + ord("0")).astype(np.uint8)
 
 
-def write_libsvm(path: Path, rows: int, columns: int, per_row: int, seed: int = 0) -> Path:
+def write_libsvm(
+    path: Path, rows: int, columns: int, per_row: int, seed: int = 0, ones: bool = False
+) -> Path:
     """Labels of ±1 from a sparse model. Each row has one entry in each of `per_row` ranges of columns."""
     rng, stride = np.random.default_rng(seed), columns // per_row
     truth = rng.normal(size=columns + 1) * (rng.random(columns + 1) < 0.05)
@@ -23,6 +25,8 @@ def write_libsvm(path: Path, rows: int, columns: int, per_row: int, seed: int = 
     value_text = np.frombuffer("".join(f":{value:+.2f}" for value in values).encode(), np.uint8).reshape(
         -1, 6
     )
+    if ones:
+        values, value_text = np.ones(1), np.frombuffer(b":1", np.uint8)[None]
     with path.open("wb") as file:
         for done in range(0, rows, 1000):
             shape = min(1000, rows - done), per_row

@@ -79,6 +79,8 @@ class Primal(Problem):
         self._screens = isinstance(columns, Columns) and not self.placement.replicates_columns
         self._set_null()
         self.rounding_floor = EPSILON * self._loss_at(self._null) + (100 * EPSILON) ** 2 * self._raw_size
+        if self.outputs is None:  # only its intercept is needed again, and the rows may be many
+            self._null.product = self.matrix.zeros(0)
 
     def _set_null(self) -> None:
         """Fit the model without columns, which gives the scale of everything."""

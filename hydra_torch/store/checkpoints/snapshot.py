@@ -10,7 +10,7 @@ from ...errors import require_choice, require_number
 from ...kernels.scans import scrambled
 from ...placement.dataset import Dataset
 from ...problem.base import Problem, State
-from ...util.arrays import Array, to_numpy
+from ...util.arrays import Array, spans, to_numpy
 
 
 @dataclass(frozen=True)
@@ -123,17 +123,21 @@ def fingerprint(data: Dataset) -> dict[str, Any]:
     columns, salts = data.stored, (0, 1) if data.by_examples else (1, 0)
     keys = scrambled(data.column_ids, salts[0]), scrambled(data.placement.row_ids, salts[1])
     entries = columns.hash_entries(*keys)
-    owned = slice(None) if data.by_examples else data.placement.owned_mask
-    rows = scrambled(data.example_ids[owned], 0)
+    rows = keys[0 if data.by_examples else 1]
+    owned = np.broadcast_to(True, len(rows)) if data.by_examples else data.placement.owned_mask
     targets, y, weights, offset = 0, data.targets.y, data.targets.weights, data.targets.offset
     # A weight of 1 and an offset of 0 add nothing, so that they are the same as none.
     vectors = [(weights, 1.0), (offset, 0.0), *((line, None) for line in (y.T if y.ndim == 2 else [y]))]
     for salt, (vector, usual) in zip([3, 4, 2, *range(5, 2 + len(vectors))], vectors, strict=True):
-        if vector is not None:
-            values = vector[owned].astype(np.float64) + 0.0
-            hashes = scrambled(rows ^ values.view(np.uint64), salt)
-            targets += int(hashes.sum(where=True if usual is None else values != usual))
+        if vector is None:
+            continue
+        for span in spans(len(rows)):
+            values = vector[span].astype(np.float64) + 0.0
+            hashes = scrambled(rows[span] ^ values.view(np.uint64), salt)
+            targets += int(
+                hashes.sum(where=owned[span] if usual is None else owned[span] & (values != usual))
+            )
     height, entries, targets = map(
-        sum, zip(*data.placement.comm.gather_json([len(rows), entries, targets]), strict=True)
+        sum, zip(*data.placement.comm.gather_json([int(owned.sum()), entries, targets]), strict=True)
     )
     return {"rows": height, "matrix": f"{entries % 2**64:016x}", "targets": f"{targets % 2**64:016x}"}
