@@ -19,13 +19,13 @@ from synthetic import write_libsvm
 from watched_checkpoints import WatchedCheckpoints
 
 TOL = 1e-9
-#: Each needs a dozen steps and many hundreds of rounds, which leaves time to break something. `Hydra` splits by columns.
+#: Each needs a dozen steps or more, which leaves time to break something. `Hydra` splits by columns.
 FLAGS = {
     "rows": ("--l1=0.0001", "--intercept", "--split=rows", f"--tol={TOL}", "--quiet"),
     "columns": ("--l1=1", "--l2=5", "--intercept", "--tau=2", f"--tol={TOL}", "--quiet"),
 }
 #: torchrun's defaults wait 30 s for late nodes, and 15 s before they call one dead.
-RENDEZVOUS = "last_call_timeout=2,keep_alive_interval=1,keep_alive_max_attempt=5,read_timeout=20"
+IMPATIENT = "last_call_timeout=3,keep_alive_interval=1,keep_alive_max_attempt=5"
 #: What a job may take beyond --timeout to end.
 GRACE = 5
 
@@ -41,7 +41,9 @@ class Job:
         nodes: str,
         arguments: list,
         storage: Host | None,
+        rendezvous: str,
     ) -> None:
+        self.rendezvous = rendezvous
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.hosts, self.leader, self.nodes, self.agents = hosts, leader, nodes, list[subprocess.Popen]()
         self.checkpoints = WatchedCheckpoints(str(self.folder / "checkpoints"))
@@ -62,7 +64,12 @@ class Job:
         """Those of the first `count` that have not started yet."""
         for node in range(len(self.agents), count):
             with (self.folder / f"node{node}.log").open("w") as log:
-                options = {"rendezvous": RENDEZVOUS, "env": self.environment, "stdout": log, "stderr": log}
+                options = {
+                    "rendezvous": self.rendezvous,
+                    "env": self.environment,
+                    "stdout": log,
+                    "stderr": log,
+                }
                 self.agents.append(
                     self.hosts[node].torchrun(self.leader, self.nodes, *self.arguments, **options)
                 )
@@ -75,7 +82,7 @@ class Job:
             logs = "".join(f"\n--- node {node}\n{self.log(node)[-3000:]}" for node in range(len(self.agents)))
             raise SystemExit(f"expected {what}{logs}")
 
-    def wait_until(self, holds, what: str, seconds: float = 120) -> None:
+    def wait_until(self, holds, what: str, seconds: float = 300) -> None:
         deadline = time.monotonic() + seconds
         while not holds():
             self.require(time.monotonic() < deadline, f"{what} within {seconds} s")
@@ -143,10 +150,11 @@ def prepared(scenario: str, problem: list, args: argparse.Namespace) -> Iterator
     arguments = [f"--max-restarts={3 * (elastic or scenario == 'rank-killed')}", "-m", "hydra_torch.train"]
     arguments += [*problem, f"--timeout={args.timeout}"]
     with cluster(count + args.s3) as hosts, ExitStack() as stack:
-        # torchrun numbers the nodes by their addresses. No job survives the loss of its rendezvous.
+        # torchrun numbers the nodes by their names. No job survives the loss of its rendezvous.
         leader = hosts[1 if scenario == "first-node-killed" else 0]
         nodes = f"{count - 1}:{count}" if elastic else str(count)
-        yield Job(stack, hosts[:count], leader, nodes, arguments, hosts[-1] if args.s3 else None)
+        storage, rendezvous = hosts[-1] if args.s3 else None, IMPATIENT * args.impatient
+        yield Job(stack, hosts[:count], leader, nodes, arguments, storage, rendezvous)
 
 
 def play(scenario: str, job: Job, optimum: float, timeout: float) -> str:
@@ -204,6 +212,7 @@ def main() -> None:
     parser.add_argument("--timeout", type=float, default=10, help="train's --timeout")
     parser.add_argument("--split", nargs="+", choices=FLAGS, default=list(FLAGS))
     parser.add_argument("--s3", action="store_true", help="keep checkpoints on SeaweedFS, on one more host")
+    parser.add_argument("--impatient", action="store_true", help="shorten torchrun's waits for nodes")
     parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS)
     args = parser.parse_args()
     if reason := why_unavailable() or (args.s3 and s3_server.why_unavailable()):

@@ -4,14 +4,17 @@
         agents = [host.torchrun(hosts[0], "4", "-m", "hydra_torch.train") for host in hosts]
 
 It needs `ip`, `unshare` and `nsenter`, but not root. The machine's own network is never touched, the
-hosts have no route to it, and each namespace ends with the last process in it.
+hosts have no route to it, and each namespace ends with the last process in it. The hosts are node001,
+node002 and so on, and know each other from an /etc/hosts of their own. They ask no name server.
 """
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -20,6 +23,7 @@ INTERFACE = "eth0"
 #: Any port is free on a new host.
 RENDEZVOUS_PORT = 29400
 
+_OWN = ("--net", "--uts", "--mount")
 _ENVIRONMENT = {"PATH": f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin", "GLOO_SOCKET_IFNAME": INTERFACE}
 #: What the manual's launch line sets, so that a job survives a change of its nodes.
 LAUNCH_ENVIRONMENT = {"TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1"}
@@ -54,17 +58,17 @@ def kill_tree(process: subprocess.Popen) -> None:
 class Namespace:
     """A network namespace, held open by a process that waits for its input to end.
 
-    With `as_root`, which only root can ask for, it keeps the machine's users, and has a host name and
-    mounts of its own.
+    It has a host name and mounts of its own. With `as_root`, which only root can ask for, it keeps the
+    machine's users.
     """
 
     def __init__(self, stack: ExitStack, inside: "Namespace | None" = None, as_root: bool = False) -> None:
         self.as_root = inside.as_root if inside else as_root
-        own = ["--uts", "--mount"] if self.as_root else [] if inside else ["--user", "--map-root-user"]
-        make = [*(inside.enter if inside else []), "unshare", *own]
+        users = [] if self.as_root or inside else ["--user", "--map-root-user"]
+        make = [*(inside.enter if inside else []), "unshare", *users, *_OWN]
         holder = stack.enter_context(
             subprocess.Popen(
-                [*make, "--net", "sh", "-c", "echo ready; exec cat"],
+                [*make, "sh", "-c", "echo ready; exec cat"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -74,8 +78,8 @@ class Namespace:
         if (answer := holder.stdout.readline().strip()) != "ready":
             raise OSError(f"cannot make a network namespace: {answer}")
         self.pid = holder.pid
-        joined = ["--uts", "--mount"] if self.as_root else ["--user", "--preserve-credentials"]
-        self.enter = ["nsenter", f"--target={self.pid}", "--net", *joined]
+        users = [] if self.as_root else ["--user", "--preserve-credentials"]
+        self.enter = ["nsenter", f"--target={self.pid}", "--wd", *users, *_OWN]
         self._started: list[subprocess.Popen] = []
         stack.callback(self.kill)
 
@@ -106,6 +110,8 @@ class Host(Namespace):
     def __init__(self, stack: ExitStack, switch: Namespace, number: int) -> None:
         super().__init__(stack, switch)
         self.switch, self.port, self.address = switch, f"port{number}", f"10.0.0.{number + 1}"
+        self.name = f"node{number + 1:03}"
+        self.run("hostname", self.name)
         switch.run(*f"ip link add {self.port} type veth peer name {INTERFACE} netns {self.pid}".split())
         switch.run(*f"ip link set dev {self.port} master bridge0 up".split())
         self.run(*f"ip address add {self.address}/24 dev {INTERFACE}".split())
@@ -148,12 +154,11 @@ class Host(Namespace):
         env: dict[str, str] | None = None,
         **options,
     ) -> subprocess.Popen:
-        """Start this host's agent, with one rank. `rendezvous` adds settings to --rdzv-conf."""
+        """Start this host's agent as the manual does, with one rank. `rendezvous` is a --rdzv-conf."""
         return self.start(
             *(sys.executable, "-m", "torch.distributed.run", f"--nnodes={nodes}", "--nproc-per-node=1"),
-            *("--rdzv-backend=c10d", f"--rdzv-endpoint={leader.address}:{RENDEZVOUS_PORT}", "--rdzv-id=job"),
-            f"--rdzv-conf=is_host={int(self is leader)}{',' * bool(rendezvous)}{rendezvous}",
-            f"--local-addr={self.address}",
+            *("--rdzv-backend=c10d", f"--rdzv-endpoint={leader.name}:{RENDEZVOUS_PORT}", "--rdzv-id=job"),
+            *[f"--rdzv-conf={rendezvous}"] * bool(rendezvous),
             *arguments,
             env=LAUNCH_ENVIRONMENT | (env or {}),
             **options,
@@ -166,11 +171,25 @@ def cluster(count: int, as_root: bool = False) -> Iterator[list[Host]]:
     with ExitStack() as stack:
         switch = Namespace(stack, as_root=as_root)
         switch.run("ip", "link", "add", "bridge0", "up", "type", "bridge")
-        yield [Host(stack, switch, number) for number in range(count)]
+        files = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        (files / "hosts").write_text("127.0.0.1 localhost\n")
+        (files / "nsswitch.conf").write_text("passwd: files\ngroup: files\nhosts: files\n")
+        for file in files.iterdir():  # the hosts inherit these mounts
+            if Path("/etc", file.name).exists():
+                switch.run("mount", "--bind", file, f"/etc/{file.name}")
+        hosts = [Host(stack, switch, number) for number in range(count)]
+        with (files / "hosts").open("a") as names:
+            names.writelines(f"{host.address} {host.name}\n" for host in hosts)
+        yield hosts
 
 
-def why_unavailable(as_root: bool = False) -> str | None:
-    """The reason that this machine cannot make such hosts, if there is one."""
+def why_unavailable(programs: Sequence[str] = (), as_root: bool = False) -> str | None:
+    """The reason that this machine cannot make such hosts and run these programs on them, if there is one."""
+    for program in programs:
+        if shutil.which(program, path=_ENVIRONMENT["PATH"]) is None:
+            return f"{program} is not installed"
+    if as_root and os.geteuid():
+        return "this needs root"
     try:
         with cluster(1, as_root):
             return None

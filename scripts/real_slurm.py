@@ -1,6 +1,6 @@
 """Submit examples/slurm.sbatch to a real Slurm, requeue it in mid-run, and check that it resumes.
 
-The cluster is private: a controller and two nodes, in network namespaces with names of their own. It needs
+The cluster is private: a controller and two nodes, in network namespaces. It needs
 root, and Debian's slurm-wlm, munge and iproute2. The machine's own Slurm settings are not used.
 """
 
@@ -8,7 +8,6 @@ import argparse
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,7 +24,7 @@ NODES, NODE_MEGABYTES = 2, 4000
 #: As at many sites, a job that asks for no memory gets too little for torch.
 SETTINGS = """
 ClusterName=private
-SlurmctldHost=head
+SlurmctldHost={head}
 SlurmUser=root
 AuthInfo=socket={folder}/munge.sock
 StateSaveLocation={folder}/state
@@ -43,16 +42,9 @@ DefMemPerCPU=100
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 MessageTimeout=60
-NodeName=node[1-{nodes}] CPUs=1 RealMemory={megabytes}
+NodeName={nodes} CPUs=1 RealMemory={megabytes}
 PartitionName=all Nodes=ALL Default=YES
 """
-
-
-def why_unavailable() -> str | None:
-    for program in ("slurmctld", "slurmd", "sbatch", "munged"):
-        if not shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin"):
-            return f"{program} is not installed"
-    return "a private Slurm needs root" if os.geteuid() else namespaces.why_unavailable(as_root=True)
 
 
 class Slurm:
@@ -60,24 +52,19 @@ class Slurm:
         self.folder, self.head = folder, hosts[0]
         self.environment = {"SLURM_CONF": str(folder / "slurm.conf"), "RANKS_PER_NODE": "1"}
         self.environment["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"
-        named = dict(zip(["head", *(f"node{n + 1}" for n in range(NODES))], hosts, strict=True))
-        lines = ["127.0.0.1 localhost", *(f"{host.address} {name}" for name, host in named.items())]
-        (folder / "hosts").write_text("\n".join(lines) + "\n")
+        nodes = ",".join(host.name for host in hosts[1:])
         (folder / "slurm.conf").write_text(
-            SETTINGS.format(folder=folder, nodes=NODES, megabytes=NODE_MEGABYTES)
+            SETTINGS.format(folder=folder, head=self.head.name, nodes=nodes, megabytes=NODE_MEGABYTES)
         )
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
-        for name, host in named.items():
-            host.run("hostname", name)
-            host.run("mount", "--bind", folder / "hosts", "/etc/hosts")
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
         self._serve(
             "munge", self.head, "munged", "--foreground", "--force", f"--socket={folder}/munge.sock", *files
         )
         self.wait_until((folder / "munge.sock").exists, "munge to start")
-        for name, host in named.items():
-            self._serve(name, host, "slurmctld" if host is self.head else "slurmd", "-D")
+        for host in hosts:
+            self._serve(host.name, host, "slurmctld" if host is self.head else "slurmd", "-D")
         self.wait_until(lambda: self.ask("sinfo", "-h", "-o", "%t %D") == f"idle {NODES}", "idle nodes")
 
     def _serve(self, name: str, host: namespaces.Host, *command: str) -> None:
@@ -101,7 +88,7 @@ class Slurm:
             logs = "".join(f"\n--- {file.name}\n{file.read_text()[-3000:]}" for file in files)
             raise SystemExit(f"expected {what}{logs}")
 
-    def wait_until(self, holds: Callable[[], object], what: str, seconds: float = 100) -> None:
+    def wait_until(self, holds: Callable[[], object], what: str, seconds: float = 200) -> None:
         deadline = time.monotonic() + seconds
         while not holds():
             self.require(time.monotonic() < deadline, f"{what} within {seconds} s")
@@ -139,7 +126,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--split", choices=FLAGS, default="columns")
     args = parser.parse_args()
-    if reason := why_unavailable():
+    if reason := namespaces.why_unavailable(("slurmctld", "slurmd", "sbatch", "munged"), as_root=True):
         raise SystemExit(reason)
     with tempfile.TemporaryDirectory() as name:
         problem, optimum = problem_in(Path(name), args.split)

@@ -26,7 +26,7 @@ def test_the_first_of_two_nodes_is_killed_and_the_other_finishes():
     if reason := runpy.run_path(str(SCRIPTS / "namespaces.py"))["why_unavailable"]():
         pytest.skip(reason)
     assert "on 1 nodes" in output_of(
-        "multi_node.py", "--nodes=2", "--split=columns", "--only=first-node-killed"
+        "multi_node.py", "--nodes=2", "--split=columns", "--only=first-node-killed", "--impatient"
     )
 
 
@@ -36,3 +36,16 @@ def test_killed_runs_resume():
 
 def test_short_messages_are_reduced_alike_on_all_gloo_ranks():
     assert output_of("../tests/placement/reduce_on_gloo.py").split() == ["2", "3", "6"]
+
+
+def test_the_slurm_example_resumes_after_a_requeue():
+    programs = "slurmctld", "slurmd", "sbatch", "munged"
+    if reason := runpy.run_path(str(SCRIPTS / "namespaces.py"))["why_unavailable"](programs, as_root=True):
+        pytest.skip(reason)
+    assert "after a requeue" in output_of("real_slurm.py")
+
+
+def test_the_manual_and_the_example_launch_as_the_scenarios_do():
+    for name, value in runpy.run_path(str(SCRIPTS / "namespaces.py"))["LAUNCH_ENVIRONMENT"].items():
+        for file in ("docs/cluster.md", "examples/slurm.sbatch"):
+            assert f"export {name}={value}" in (SCRIPTS.parent / file).read_text()
