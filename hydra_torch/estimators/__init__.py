@@ -6,6 +6,7 @@ import_extra("sklearn", "sklearn")
 
 from .classifiers import LinearSVC, LogisticRegression, LogisticRegressionCV  # noqa: E402
 from .glm import GammaRegressor, PoissonRegressor, TweedieRegressor  # noqa: E402
+from .multi_task import MultiTaskElasticNet, MultiTaskLasso  # noqa: E402
 from .regressors import ElasticNet, ElasticNetCV, Lasso, LassoCV, Ridge  # noqa: E402
 
 __all__ = [
@@ -17,6 +18,8 @@ __all__ = [
     "LinearSVC",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "MultiTaskElasticNet",
+    "MultiTaskLasso",
     "PoissonRegressor",
     "Ridge",
     "TweedieRegressor",

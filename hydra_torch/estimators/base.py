@@ -71,7 +71,10 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         require_number("l1_ratio", l1_ratio, 0)
         if l1_ratio > 1:
             raise InputError(f"l1_ratio must be at most 1, not {l1_ratio!r}")
-        return L1(strength * l1_ratio) + L2(strength * (1 - l1_ratio)) + Box(0.0 if self.positive else None)
+        return self._sparsifier(strength * l1_ratio) + L2(strength * (1 - l1_ratio))
+
+    def _sparsifier(self, weight: float) -> StandardPenalty:
+        return L1(weight) + Box(0.0 if self.positive else None)
 
     def _load(self, X: Any, y: Array, weights: Array, primal: bool = False, **problem: Any) -> Fit:
         seed = self.random_state

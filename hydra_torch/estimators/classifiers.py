@@ -1,4 +1,4 @@
-"""Linear classifiers. Several classes are fitted one against the rest, on data that is loaded once."""
+"""Linear classifiers. Several classes are fitted together, or each against the rest on data loaded once."""
 
 import math
 import warnings
@@ -19,8 +19,8 @@ from ..fit.fitting import Fit
 from ..placement.dataset import Dataset
 from ..problem.penalties import StandardPenalty
 from ..results.result import Result
-from ..selection.classes import each_class
-from ..selection.strengths import checked_strengths, walk
+from ..selection.classes import solve_classes
+from ..selection.strengths import checked_strengths
 from ..selection.validation import cross_validate
 from ..util.arrays import Array, to_numpy
 from .base import Linear, as_sparse, from_torch, steps_of
@@ -95,9 +95,11 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
     def _fit_classes(self, X: Any, codes: Array, weights: Array, reweigh: Any = None, **problem: Any) -> Self:
         """With several classes, `reweigh(positive, data)` gives the weights in one class's problem."""
         starts = self._warm_starts(1 if len(self.classes_) == 2 else len(self.classes_))
+        if problem["loss"] == "softmax":
+            starts = [None if starts[0] is None else np.array(starts)]
         weights = weights + _traces(codes, weights)
         fit = self._load(X, codes, weights, many_classes=True, x0=starts[0], **problem)
-        self._keep([self._run(fit) for _ in each_class(fit, reweigh if len(starts) > 1 else None, starts)])
+        self._keep(solve_classes(fit, lambda own, _: self._run(own), reweigh if starts[1:] else None, starts))
         return self
 
 
@@ -136,16 +138,35 @@ class LinearSVC(_Classifier):
 class _Logistic(_Classifier):
     #: "l1", "l2" and None overrule the L1 ratio.
     penalty: str | None = field(default="elasticnet", kw_only=False)
+    #: "multinomial" is scikit-learn's model for more than two classes.
+    multi_class: str = "ovr"
     #: No effect.
     solver: str = "lbfgs"
     n_jobs: int | None = None
 
+    def _loss(self) -> str:
+        """scikit-learn's own defaults, "auto" and "deprecated", mean its own model."""
+        if self.multi_class not in ("auto", "deprecated"):
+            require_choice("multi_class", self.multi_class, ("ovr", "multinomial"))
+        return "logistic" if self.multi_class == "ovr" or len(self.classes_) == 2 else "softmax"
+
+    def _keep(self, results: list[Result]) -> None:
+        super()._keep(results)
+        self.coef_, self.intercept_ = self._levelled(self.coef_, self.intercept_)
+
+    def _levelled(self, coef: Array, intercept: Array) -> tuple[Array, Array]:
+        """Softmax ignores what all classes share. Where no penalty decides that, they sum to 0."""
+        if self._loss() != "softmax":
+            return coef, intercept
+        free = (self.penalty is None or getattr(self, "C", 1) == math.inf) and not self.positive
+        return coef - coef.mean(axis=0) if free else coef, intercept - intercept.mean()
+
     def predict_log_proba(self, X: Any) -> Array:
-        """With several classes, each one's probability against the rest, scaled so that they sum to 1."""
+        """Under "ovr", each class's probability against the rest, scaled so that they sum to 1."""
         z = self.decision_function(X)
-        return np.asarray(
-            log_expit(np.column_stack([-z, z])) if z.ndim == 1 else log_softmax(log_expit(z), 1)
-        )
+        if z.ndim == 1:
+            return np.asarray(log_expit(np.column_stack([-z, z])))
+        return np.asarray(log_softmax(z if self._loss() == "softmax" else log_expit(z), 1))
 
     def predict_proba(self, X: Any) -> Array:
         return np.asarray(np.exp(self.predict_log_proba(X)))
@@ -167,7 +188,7 @@ class _Logistic(_Classifier):
 class LogisticRegression(_Logistic):
     """Minimises C·Σ log-loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2.
 
-    Unlike scikit-learn's, it fits several classes one against the rest, and not as one multinomial model.
+    Several classes are fitted one against the rest. `multi_class="multinomial"` gives scikit-learn's model.
     """
 
     C: float = 1.0
@@ -180,7 +201,7 @@ class LogisticRegression(_Logistic):
         penalty = self._penalty_at(self.C, self.l1_ratio)
         X, y, weights = self._checked(X, y, sample_weight)
         codes, by_class = self._coded(y, weights)
-        return self._fit_classes(X, codes, weights * by_class[codes], loss="logistic", penalty=penalty)
+        return self._fit_classes(X, codes, weights * by_class[codes], loss=self._loss(), penalty=penalty)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -230,7 +251,7 @@ class LogisticRegressionCV(_Logistic):
         metadata = self._metadata("fit", None if sample_weight is None else weights, params)
         codes, by_class = self._coded(y, weights)
         splits, weights = splits_of(self, X, y, weights, metadata), weights * by_class[codes]
-        problem = {"loss": "logistic", "penalty": penalties[0][0], "many_classes": True}
+        problem = {"loss": self._loss(), "penalty": penalties[0][0], "many_classes": True}
         fit = self._load(X, codes, weights + _traces(codes, weights), primal=True, **problem)
         paths, steps = self._paths(fit, penalties, np.argsort(Cs), splits, codes, weights)
         scores = self._held_out_scores(paths, splits, X, y, metadata.get("scorer", {}))
@@ -238,7 +259,8 @@ class LogisticRegressionCV(_Logistic):
         ranked = np.nan_to_num(scores, nan=0.0, posinf=np.inf, neginf=-np.inf)
         if self.refit:
             line, point = np.unravel_index(ranked.sum(axis=0).argmax(), ranked.shape[1:])
-            self._keep([next(walk(fit, [penalties[line][point]], self._run)) for _ in each_class(fit)])
+            fit.set_penalty(penalties[line][point])
+            self._keep(solve_classes(fit, lambda own, _: self._run(own)))
         else:
             line, point = np.unravel_index(ranked.reshape(len(splits), -1).argmax(axis=1), ranked.shape[1:])
             mean = paths[np.arange(len(splits)), line, point].mean(axis=0)
@@ -271,8 +293,8 @@ class LogisticRegressionCV(_Logistic):
         grids = [[line[point] for point in order] for line in penalties]
 
         def measure(fold: int, positive: int, point: int, result: Result) -> tuple[Array, int]:
-            model = np.column_stack([np.atleast_2d(to_numpy(result.x)), np.ravel(to_numpy(result.intercept))])
-            return model, steps_of(result)
+            model = self._levelled(np.atleast_2d(to_numpy(result.x)), np.ravel(to_numpy(result.intercept)))
+            return np.column_stack(model), steps_of(result)
 
         for fold, line, by_class in cross_validate(fit, training, lambda _: grids, self._run, measure):
             for point, *found in zip(order, *by_class, strict=True):
@@ -286,7 +308,7 @@ class LogisticRegressionCV(_Logistic):
     def _held_out_scores(
         self, paths: Array, splits: list[Split], X: Any, y: Array, metadata: dict[str, Any]
     ) -> Array:
-        trial, scores = LogisticRegression(), np.zeros(paths.shape[:3])
+        trial, scores = LogisticRegression(multi_class=self.multi_class), np.zeros(paths.shape[:3])
         trial.classes_, trial.n_features_in_ = self.classes_, self.n_features_in_
         scorer = scorer_of(self.scoring, self.classes_)
         for fold, split in enumerate(splits):

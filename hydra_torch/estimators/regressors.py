@@ -28,7 +28,7 @@ class Regressor(RegressorMixin, Linear):  # type: ignore[misc]
     def _keep_targets(self, results: list[Result], y: Array, scale: float) -> None:
         """A y of one column gives a vector of coefficients, as a vector does, but an array for intercept."""
         self._keep(results)
-        self.dual_gap_: Any = np.array([_gap(result) / scale for result in results])
+        self.dual_gap_: Any = np.array([gap_of(result) / scale for result in results])
         if len(results) == 1:
             self.n_iter_, self.dual_gap_ = int(self.n_iter_[0]), float(self.dual_gap_[0])
         if len(self.coef_) == 1:
@@ -37,7 +37,7 @@ class Regressor(RegressorMixin, Linear):  # type: ignore[misc]
             self.intercept_ = float(self.intercept_[0])
 
 
-def _gap(result: Result) -> float:
+def gap_of(result: Result) -> float:
     return np.nan if result.gap is None else result.gap
 
 
@@ -70,7 +70,7 @@ def enet_path(
         fit = net._load(X, y, weights, primal=True, penalty=family.shape, x0=coef_init)
     results = list(walk(fit, map(family.at, alphas * total), net._run))
     coefficients = np.stack([to_numpy(result.x) for result in results], axis=-1)
-    found = alphas, coefficients, np.array([_gap(result) / total for result in results])
+    found = alphas, coefficients, np.array([gap_of(result) / total for result in results])
     return (*found, list(map(steps_of, results))) if return_n_iter else found
 
 

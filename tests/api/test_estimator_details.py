@@ -26,10 +26,10 @@ def test_a_cross_validated_classifier_scores_by_its_scoring():
 
 
 @pytest.mark.filterwarnings("ignore:The least populated class")
-@pytest.mark.parametrize("multi_class", ["ovr"])
+@pytest.mark.parametrize("multi_class", ["ovr", "multinomial"])
 @pytest.mark.parametrize("y", ["aaabbbcc", "aaaabbbc", "aaaaaaab"])
 def test_rare_classes_get_finite_scores(y, multi_class):
-    fitted = ours.LogisticRegressionCV(Cs=3, cv=3, scoring="neg_log_loss")
+    fitted = ours.LogisticRegressionCV(Cs=3, cv=3, scoring="neg_log_loss", multi_class=multi_class)
     fitted.fit(np.arange(8.0)[:, None], list(y))
     assert np.isfinite(fitted.scores_).all()
     assert fitted.predict([[0.0]]) == ["a"]

@@ -35,6 +35,13 @@ TIGHT = {"tol": 1e-12, "max_iter": 100_000}
         ours.LassoCV(alphas=3, cv=2),
         pytest.param(ours.ElasticNetCV(alphas=3, cv=2), marks=pytest.mark.exhaustive),
         ours.LogisticRegressionCV(Cs=[0.1, 1], cv=2),
+        ours.LogisticRegression(multi_class="multinomial"),
+        pytest.param(
+            ours.LogisticRegressionCV(Cs=[0.1, 1], cv=2, multi_class="multinomial"),
+            marks=pytest.mark.exhaustive,
+        ),
+        ours.MultiTaskLasso(),
+        pytest.param(ours.MultiTaskElasticNet(), marks=pytest.mark.exhaustive),
         ours.PoissonRegressor(),
         ours.GammaRegressor(),
         pytest.param(ours.TweedieRegressor(), marks=pytest.mark.exhaustive),
@@ -103,10 +110,42 @@ def test_regression_cv_matches(peer, parameters):
         np.testing.assert_allclose(getattr(fitted, name), getattr(expected, name), atol=1e-5, strict=True)
 
 
-def test_logistic_cv_matches():
+@pytest.mark.parametrize(
+    ("y", "parameters"),
+    [
+        (THREE, {"C": 0.3, "class_weight": "balanced"}),
+        (THREE, {"l1_ratio": 0.7, "solver": "saga", "random_state": 0}),
+        (THREE, {"C": np.inf}),
+        (TWO, {}),
+    ],
+)
+def test_multinomial_is_scikit_learns_model(y, parameters):
+    A, y = X[:, :4], np.roll(y, 1) if parameters.get("C") == np.inf else y
+    expected = linear_model.LogisticRegression(**parameters, **TIGHT).fit(A, y, WEIGHTS)
+    fitted = ours.LogisticRegression(multi_class="multinomial", warm_start=True, **parameters, **TIGHT)
+    fitted.fit(A, y, WEIGHTS)
+    np.testing.assert_allclose(fitted.coef_, expected.coef_, atol=2e-5, strict=True)
+    np.testing.assert_allclose(fitted.intercept_, expected.intercept_, atol=2e-5, strict=True)
+    np.testing.assert_allclose(fitted.predict_proba(A), expected.predict_proba(A), atol=1e-5)
+    assert fitted.n_iter_ > 2 >= fitted.fit(A, y, WEIGHTS).n_iter_
+
+
+@pytest.mark.parametrize(
+    ("name", "targets"), [("MultiTaskLasso", 3), ("MultiTaskElasticNet", 2), ("MultiTaskLasso", 1)]
+)
+def test_tasks_share_their_columns(name, targets):
+    y = np.column_stack([Y, X[:, 4] - Y, X[:, 1]])[:, :targets]
+    expected, fitted = (getattr(module, name)(0.3, **TIGHT).fit(X, y) for module in (linear_model, ours))
+    assert 0 < fitted.coef_.any(axis=0).sum() == fitted.coef_.all(axis=0).sum() < 10
+    np.testing.assert_allclose(fitted.coef_, expected.coef_, atol=1e-5, strict=True)
+    np.testing.assert_allclose(fitted.predict(X), expected.predict(X), atol=1e-5, strict=True)
+
+
+@pytest.mark.parametrize("y", [TWO, THREE])
+def test_logistic_cv_matches(y):
     parameters = {"Cs": [10, 0.01, 1], "cv": 3, "scoring": "neg_log_loss", "l1_ratios": (0,), **TIGHT}
-    expected = linear_model.LogisticRegressionCV(**parameters, use_legacy_attributes=False).fit(X, TWO)
-    fitted = ours.LogisticRegressionCV(**parameters).fit(X, TWO)
+    expected = linear_model.LogisticRegressionCV(**parameters, use_legacy_attributes=False).fit(X, y)
+    fitted = ours.LogisticRegressionCV(**parameters, multi_class="multinomial").fit(X, y)
     for name in ("scores_", "C_", "coef_", "intercept_"):
         np.testing.assert_allclose(getattr(fitted, name), getattr(expected, name), atol=1e-5)
 
@@ -144,6 +183,7 @@ def test_max_iter_warns_for_both_libraries(category):
         (ours.LassoCV(alphas=[-1.0]), "alphas"),
         (ours.LogisticRegression(C=0), "C must"),
         (ours.LinearSVC(penalty="l1", loss="hinge"), "squared_hinge"),
+        (ours.LogisticRegression(multi_class="all"), "multinomial"),
         (ours.Ridge(device="nowhere"), "device"),
     ],
 )
