@@ -16,6 +16,7 @@ from .data.vectors import as_vector
 from .errors import InputError
 from .fit.driver import Solver
 from .fit.fitting import Fit
+from .fit.loading import Extent
 from .fit.outcome import passed_coefficients
 from .methods.base import Budget
 from .problem.penalties import L1, L2, AnyPenalty, Box, StandardPenalty
@@ -51,8 +52,10 @@ class HydraOptimizer(torch.optim.Optimizer):
     the optimizer and step together.
 
     Args:
-        params: `[w]`, with one value for each column of A. The weight of an `nn.Linear(n, 1)` will do.
-        bias: A tensor of one value, to fit as the intercept.
+        params: `[w]`, with one value for each column of A, such as the weight of an `nn.Linear(d, 1)`.
+            With K classes under "softmax", or a y of K columns, it is that of an `nn.Linear(d, K)`.
+        A: As in `solve`. A `RowShard` suits a layer that every rank holds, and a `Shard` a divided one.
+        bias: A tensor with a value for each output, to fit as the intercept.
         settings: The problem and method arguments of `solve`, such as `loss`, `penalty` and `group`.
     """
 
@@ -73,9 +76,9 @@ class HydraOptimizer(torch.optim.Optimizer):
             super().__init__(params, defaults)
             if fit.settings.intercept != (bias is not None):
                 raise InputError("the intercept lives in bias: give that tensor, and leave out intercept")
-            _require_vector("the parameter", self._weight, fit.passed)
+            _require_shape("the parameter", self._weight, self._shape, fit.extent)
             if bias is not None:
-                _require_vector("bias", bias, 1)
+                _require_shape("bias", bias, self._shape[:-1] or (1,), fit.extent)
         # torch.distributed.checkpoint would step an optimizer without a state, to learn the state's shape.
         self._first_state = fit.each(self._describe)[0]
         self.state[self._weight] = copy.deepcopy(self._first_state)
@@ -83,6 +86,12 @@ class HydraOptimizer(torch.optim.Optimizer):
     @property
     def _weight(self) -> Tensor:
         return self.param_groups[0]["params"][0]  # type: ignore[no-any-return]
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of x."""
+        outputs = self._fit.extent.outputs
+        return (outputs, self._fit.passed) if outputs else (self._fit.passed,)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if not self.param_groups:
@@ -110,7 +119,7 @@ class HydraOptimizer(torch.optim.Optimizer):
         with torch.no_grad():
             self._weight.copy_(state["x"].view(self._weight.shape))
             if self._bias is not None:
-                self._bias.fill_(state["intercept"])
+                self._bias.copy_(_exact(state["intercept"]).view(self._bias.shape))
         self._in_step = True
         return objective
 
@@ -125,7 +134,7 @@ class HydraOptimizer(torch.optim.Optimizer):
         saved = {name: getattr(state, name) for name in _COUNTERS}
         saved |= {
             "x": passed_coefficients(problem, own, self._fit.extent).dense(),
-            "intercept": own.intercept,
+            "intercept": torch.tensor(own.intercept) if problem.outputs else own.intercept,
         }
         if self._fit.dual:  # the hinge loss, whose point cannot be found again from x
             ids = problem.placement.comm.all_gather(problem.data.example_ids)
@@ -139,10 +148,10 @@ class HydraOptimizer(torch.optim.Optimizer):
         fit, saved = self._fit, self.state.get(self._weight, {})
         with fit.team.processes.together():
             penalty = self._wanted_penalty()
-            x, x_edited = _unrounded("the parameter", self._weight, saved.get("x"), fit.passed)
-            b, b_edited = np.zeros(1), False
+            x, x_edited = _unrounded("the parameter", self._weight, saved.get("x"))
+            b, b_edited = np.zeros(fit.extent.outputs or 1), False
             if self._bias is not None:
-                b, b_edited = _unrounded("bias", self._bias, saved.get("intercept"), 1)
+                b, b_edited = _unrounded("bias", self._bias, saved.get("intercept"))
         changed, edited, behind = fit.team.processes.max(
             penalty is not fit.penalty, x_edited or b_edited, not self._in_step
         )
@@ -152,10 +161,13 @@ class HydraOptimizer(torch.optim.Optimizer):
             return
         # Each rank may have initialised its own layer. They must agree on these, so rank 0 decides.
         counters = {name: saved[name] for name in _COUNTERS if name in saved}
-        intercept, counters = fit.team.processes.gather_json([float(b[0]), counters])[0]
+        shared, counters = fit.team.processes.gather_json([b.tolist(), counters])[0]
+        intercept = np.array(shared) if fit.extent.outputs else shared[0]
 
         def restart(solver: Solver) -> None:
-            problem, state = solver.problem, solver.problem.start(x, intercept)
+            problem = solver.problem
+            agreed = x if fit.extent.own_columns else problem.placement.from_leader(x)
+            state = problem.start(agreed.reshape(self._shape), intercept)
             if fit.dual and not edited:
                 dual = to_numpy(saved["dual"])[problem.data.example_ids]
                 state = replace(
@@ -186,8 +198,10 @@ class HydraOptimizer(torch.optim.Optimizer):
         group = state_dict["param_groups"][0]
         if (state and not needed <= state.keys()) or not _NO_PENALTY.keys() <= group.keys():
             raise InputError("this state is not from a HydraOptimizer with the same loss")
-        if state and len(state["x"]) != self._fit.passed:
-            raise InputError(f"this state has {len(state['x'])} columns, but A has {self._fit.passed}")
+        if state and state["x"].shape != self._shape:
+            raise InputError(
+                f"this state has the shape {tuple(state['x'].shape)}, but A and y need {self._shape}"
+            )
         # torch would cast the state to the parameter's dtype, and lose its digits.
         super().load_state_dict({**state_dict, "state": {}})
         self.param_groups[0] = _Group(self.param_groups[0])
@@ -198,21 +212,29 @@ class HydraOptimizer(torch.optim.Optimizer):
         raise TypeError("a HydraOptimizer holds its data and ranks, so it cannot be copied: use state_dict()")
 
 
-def _require_vector(name: str, tensor: Any, length: int) -> None:
+def _require_shape(name: str, tensor: Any, shape: tuple[int, ...], extent: Extent) -> None:
     if not (isinstance(tensor, Tensor) and tensor.is_floating_point() and tensor.layout == torch.strided):
         raise InputError(f"{name} must be a dense floating-point tensor")
-    if tensor.numel() != length or tensor.squeeze().ndim > 1:
-        raise InputError(
-            f"{name} must be a vector of length {length}, but its shape is {tuple(tensor.shape)}"
-        )
+    if tensor.squeeze().shape == tuple(size for size in shape if size != 1):
+        return
+    wanted = f"have the shape {shape}" if len(shape) > 1 else f"be a vector of length {shape[0]}"
+    if extent.outputs:
+        why = f": y has {extent.outputs} {'columns' if extent.classes is None else 'classes'}"
+    else:
+        why = '. A layer of several outputs needs loss="softmax", or a y with a column for each'
+    raise InputError(f"{name} must {wanted}, but its shape is {tuple(tensor.shape)}{why}")
 
 
-def _unrounded(name: str, tensor: Tensor, exact: Any, length: int) -> tuple[Array, bool]:
+def _exact(values: Any) -> Tensor:
+    return torch.as_tensor(values, dtype=torch.float64, device="cpu").reshape(-1)
+
+
+def _unrounded(name: str, tensor: Tensor, exact: Any) -> tuple[Array, bool]:
     """The tensor's values, with all their digits where they are as last written; and whether any is not."""
     values = tensor.detach().reshape(-1).cpu()
-    given = as_vector(name, values, length, of="columns").astype(np.float64)
+    given = as_vector(name, values, len(values), of="columns").astype(np.float64)
     if exact is None:
         return given, True
-    exact = torch.as_tensor(exact, dtype=torch.float64, device="cpu").reshape(-1)
+    exact = _exact(exact)
     kept = (exact.to(values.dtype) == values).numpy()
     return np.where(kept, exact.numpy(), given), not kept.all()

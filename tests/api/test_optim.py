@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, LogisticRegression
 
 import hydra_torch as ht
 from hydra_torch.comm import ThreadRanks
@@ -21,10 +21,10 @@ def lasso(l1, **more):
     return Lasso(l1 / 40, tol=1e-14, **more).fit(A, Y)
 
 
-def converge(optimizer):
+def converge(optimizer, tol=1e-12):
     for _ in range(400):
         objective = optimizer.step()
-        if optimizer.gap <= 1e-12 * objective:
+        if optimizer.gap <= tol * objective:
             return objective
     raise AssertionError(f"the gap is still {optimizer.gap}")
 
@@ -214,3 +214,57 @@ def test_a_closure_is_called_with_gradients_on():
     with torch.no_grad():
         objective = optimizer.step(lambda: calls.append(torch.is_grad_enabled()))
     assert (calls, objective) == ([True], pytest.approx(Y @ Y / 2))
+
+
+CLASSES = np.digitize(Y, [1, 3])
+
+
+@pytest.mark.parametrize(
+    ("loss", "y", "split"),
+    [
+        ("softmax", CLASSES, "rows"),
+        ("softmax", CLASSES, "columns"),
+        ("square", np.column_stack([Y, CLASSES]), "auto"),
+        ("poisson", CLASSES, "rows"),
+        ("hinge", Y > 2, "auto"),
+    ],
+)
+def test_ranks_with_their_own_rows_fit_one_head(loss, y, split):
+    offset = np.linspace(-1, 1, 40) if loss == "poisson" else None
+    problem = {"loss": loss, "penalty": ht.L2(1) if loss == "hinge" else ht.L1(1) + ht.L2(1)}
+    whole = ht.solve(A, y, intercept=True, offset=offset, tol=1e-9, **problem)
+    expected = whole.model.to_linear(torch.float64)
+
+    def rank(comm):
+        rows, head = slice(*[0, 13, 40][comm.rank : comm.rank + 2]), copy.deepcopy(expected)
+        torch.nn.init.constant_(head.weight, 0.1 * comm.rank)
+        torch.nn.init.constant_(head.bias, comm.rank)
+        own = {"offset": None if offset is None else offset[rows], "bias": head.bias, "group": comm}
+        optimizer = HydraOptimizer(
+            [head.weight], ht.RowShard(A[rows]), y[rows], split=split, **own, **problem
+        )
+        assert converge(optimizer, 1e-9) == pytest.approx(whole.objective)
+        return head.weight.detach(), head.bias.detach()
+
+    first, second = ThreadRanks(2).run(rank)
+    assert all(map(torch.equal, first, second))
+    np.testing.assert_allclose(first[0], expected.weight.detach(), atol=1e-3)
+
+
+def test_a_head_of_several_classes_matches_and_resumes():
+    def build():
+        head = torch.nn.Linear(15, 3)
+        return head, HydraOptimizer(
+            [head.weight], A, CLASSES, bias=head.bias, loss="softmax", penalty=ht.L2(1)
+        )
+
+    (head, first), (other, second) = build(), build()
+    first.step()
+    other.load_state_dict(head.state_dict())
+    second.load_state_dict(first.state_dict())
+    assert second.step() == pytest.approx(first.step(), rel=1e-9)
+    converge(second)
+    expected = LogisticRegression(tol=1e-10).fit(A, CLASSES).predict_proba(A)
+    np.testing.assert_allclose(other(torch.tensor(A).float()).softmax(1).detach(), expected, atol=1e-4)
+    with pytest.raises(ht.InputError, match=r"shape \(3, 15\).*y has 3 classes"):
+        HydraOptimizer([torch.zeros(15, 3)], A, CLASSES, loss="softmax")
