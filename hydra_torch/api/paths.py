@@ -91,9 +91,10 @@ def path(
 
     with counting(progress if processes.rank == 0 else False) as job:
         job.plan(len(values) * (1 if folds is None else 1 + folds.count), len(values))
-        sweep = Sweep(family, values, job, lambda fit, place: run(fit, place, callback))
+        watched = saved is not None or callback is not None
+        sweep = Sweep(family, values, job, lambda fit, place: run(fit, place, callback), watched)
         results = sweep.within(fit, max_nonzeros)[0]
-        sweep, scores = Sweep(family, values[: len(results)], job, run), None
+        sweep, scores = Sweep(family, values[: len(results)], job, run, saved is not None), None
         job.plan(0 if folds is None else len(results) * folds.count, len(results))
         if folds is not None:
             nonzeros = np.array([result.nonzeros for result in results])

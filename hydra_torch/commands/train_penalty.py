@@ -116,7 +116,8 @@ def _searched(
     best = len(strengths) - 1
     job.plan(problems * (len(strengths) * walks + (paths is None)), len(strengths))
     if folds is not None:
-        cv = Validation(Sweep(family, strengths, job, runner.point), folds, args.cv_metric).run(fit)
+        sweep = Sweep(family, strengths, job, runner.point, watched=args.checkpoint is not None)
+        cv = Validation(sweep, folds, args.cv_metric).run(fit)
         best, report["cv"] = cv.best_index, _cv_report(cv, name)
         if best == whole - 1:
             logging.getLogger("hydra_torch").warning(

@@ -37,9 +37,8 @@ def held_out_errors(
         if not weights[split.test].any():
             raise InputError(f"the sample weights of fold {fold} are all zero in testing")
     strengths = [alphas * (weights * split.times).sum() for split in splits]
-    grams = FoldGrams.of(
-        fit, [(s.times.take, np.bincount(s.test, minlength=len(weights)).take) for s in splits]
-    )
+    folds = [(split.times.take, np.bincount(split.test, minlength=len(weights)).take) for split in splits]
+    grams = FoldGrams.of(fit, folds, alphas.size)
     if grams is not None:
         for line, fold in np.ndindex(len(families), len(splits)):
             errors[line, :, fold] = grams.mean_squared_errors(fold, families[line], strengths[fold][line])

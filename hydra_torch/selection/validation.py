@@ -15,6 +15,7 @@ from ..results.result import Result
 from ..util.arrays import Array
 from .classes import positives
 from .folds import Folds
+from .narrow import mean_squared_errors
 from .scores import HeldOut, loss_as_score
 from .sharing import VECTOR, share_out
 from .strengths import walk
@@ -102,8 +103,17 @@ class Validation:
             )
         return np.append(np.sum([curve.losses for curve in curves], axis=0), scores)
 
-    def run(self, fit: Fit) -> CrossValidation:
-        """Collective. The fit ends set up afresh."""
+    def _by_grams(self, fit: Fit) -> tuple[Array, Array] | None:
+        """The losses and scores by fold and strength, if Gram matrices give them all."""
+        if self.sweep.watched or self.metric not in (None, "rmse"):
+            return None
+        errors = mean_squared_errors(fit, self.sweep.family, self.sweep.strengths, self.folds)
+        if np.isnan(errors).any():
+            return None
+        self.sweep.job.skip(errors.size)
+        return errors / 2, np.sqrt(errors)
+
+    def _by_fits(self, fit: Fit) -> list[Array]:
         problems, points = positives(fit), len(self.sweep.strengths)
         # A metric needs a fold's classes together. Else they go in as many bunches as there are cores.
         count = 1 if self.metric else min(len(problems), int(fit.team.processes.max(fit.cores)[0]))
@@ -113,8 +123,12 @@ class Validation:
             self.sweep.job.hand_over(number * len(problems) * points // count)
 
         found = share_out(fit, tasks, self._scored, VECTOR, handed_over)
+        return np.split(np.reshape(found, (self.folds.count, count, -1)).sum(axis=1), [points], 1)
+
+    def run(self, fit: Fit) -> CrossValidation:
+        """Collective. The fit ends set up afresh."""
+        losses, scores = self._by_grams(fit) or self._by_fits(fit)
         fit.set_up()
-        losses, scores = np.split(np.reshape(found, (self.folds.count, count, -1)).sum(axis=1), [points], 1)
         metric = self.metric
         if metric is None:
             metric, factor = loss_as_score(fit)

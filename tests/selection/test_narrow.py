@@ -1,6 +1,7 @@
 """Cross-validation from Gram matrices, against fits of each fold's own rows."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from sklearn import linear_model
@@ -33,6 +34,7 @@ def errors(family, A=X, **settings):
         (Family(ht.L1(1)), X, {}),
         (Family(ht.L1(np.arange(1, 8)), ht.L2(2) + ht.Box(0)), sp.csr_array(X), {"offset": OFFSET}),
         (Family(ht.L1(1) + ht.L2(1)), sp.csc_array(X), {"standardize": True}),
+        (Family(ht.ColumnL1(2) + ht.L2(1)), X, {}),
         (Family(ht.L2(1)), X[:, :2].astype(np.float32), {"intercept": False}),
     ],
 )
@@ -101,3 +103,24 @@ def test_the_solver_fills_in_the_points_that_are_left():
     alphas = [1.0, 0.1, 0.0]
     mixed, solved = (estimators.LassoCV(alphas=alphas, cv=3, ranks=ranks).fit(X, Y) for ranks in (1, 2))
     np.testing.assert_allclose(mixed.mse_path_, solved.mse_path_, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("A", "settings"),
+    [
+        (X, {"intercept": True, "sample_weight": WEIGHTS, "offset": OFFSET, "metric": "rmse"}),
+        (ht.Shard(X[:, :2], columns=[4, 1]), {"penalty": ht.L1([1, 30])}),
+        (pd.DataFrame({"x": X[:, 0], "level": np.array(list("abc"))[NUMBERS]}), {"standardize": True}),
+    ],
+)
+def test_a_path_is_the_one_that_the_solver_finds(A, settings):
+    settings |= {"strengths": 4, "cv": 2, "tol": 1e-9}
+    quick, solved = ht.path(A, Y, **settings), ht.path(A, Y, max_rounds=10**6, **settings)
+    np.testing.assert_allclose(quick.cv.losses, solved.cv.losses, rtol=1e-4)
+    np.testing.assert_allclose(quick.cv.scores, solved.cv.scores, rtol=1e-4)
+    for ours, theirs in zip(quick, solved, strict=True):
+        assert ours.details["inner_solvers"] == {"gram path": 1} != theirs.details["inner_solvers"]
+        assert ours.objective - ours.gap <= theirs.objective <= ours.objective + theirs.gap + 1e-9
+        assert (ours.nonzeros, ours.intercept) == (theirs.nonzeros, pytest.approx(theirs.intercept, rel=1e-4))
+        np.testing.assert_allclose(ours.x, theirs.x, atol=1e-3)
+        np.testing.assert_allclose(ours.model.x, theirs.model.x, atol=1e-3)
