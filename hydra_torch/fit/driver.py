@@ -13,6 +13,9 @@ from ..problem.base import Certificate, Problem, State
 from ..results.result import Record
 from .settings import Settings
 
+#: A change of the objective by this share may be rounding.
+_FLAT = 1e-14
+
 
 @dataclass
 class Solver:
@@ -94,6 +97,13 @@ def _converged(certificate: Certificate, history: list[Record], tol: float) -> b
     return fall <= tol * max(abs(certificate.objective), tol * abs(history[0].objective))
 
 
+def _only_rounding_is_left(solver: Solver, history: list[Record], tol: float) -> bool:
+    """Collective. A penalty that is lost in the gradient's rounding error keeps the gap open at the optimum."""
+    now = history[-1]
+    settled = len(history) > 2 and history[-3].objective - now.objective <= _FLAT * abs(now.objective)
+    return settled and tol >= _FLAT and solver.problem.is_stationary(solver.state, solver.certificate)
+
+
 def drive(solver: Solver, settings: Settings, started: float, watch: Watch) -> tuple[str, list[Record]]:
     """Step until there is a reason to stop, and return it with the history.
 
@@ -127,9 +137,10 @@ def drive(solver: Solver, settings: Settings, started: float, watch: Watch) -> t
             answer = watch.observe(history[-1])
         except Exception as error:
             failure = error
+        converged = settings.tol > 0 and _converged(certificate, history, settings.tol)
         reasons = {
             "failed": failure is not None,
-            "converged": settings.tol > 0 and _converged(certificate, history, settings.tol),
+            "converged": converged or _only_rounding_is_left(solver, history, settings.tol),
             "interrupted": watch.interrupted(),
             "callback": isinstance(answer, bool | np.bool_) and bool(answer),
             "max_rounds": state.rounds >= limit,

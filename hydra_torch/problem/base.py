@@ -144,6 +144,10 @@ class Problem(ABC):
         """The least multiple of the penalty's L1 and group parts that holds their coefficients at 0."""
         raise InputError("λmax is the strength of an L1 penalty, and the hinge loss takes none")
 
+    def is_stationary(self, state: State, certificate: Certificate) -> bool:
+        """Collective. Whether the conditions for an optimum hold as closely as float64 can tell."""
+        return False
+
     def prepare_step(self, state: State, certificate: Certificate) -> None:  # noqa: B027
         """Called before each step, for a problem that changes between steps."""
 

@@ -25,6 +25,8 @@ from .terms import Elastic, Term, largest, nonzero
 
 #: A column whose mean is this many standard deviations from 0 is centred in a copy.
 _NEARLY_CONSTANT = 100.0
+#: The rounding error of a column's gradient, as a share of its norm times that of the residual's terms.
+_GRADIENT_NOISE = 16 * EPSILON
 #: A start is far worse than x = 0 if its objective is higher by this many times that one.
 _FAR = 10.0
 
@@ -264,6 +266,17 @@ class Primal(Problem):
     @property
     def _trusted(self) -> bool:
         return traits_of(self.loss).built_in and not isinstance(self.term, CustomTerm)
+
+    def is_stationary(self, state: State, certificate: Certificate) -> bool:
+        term, x, v = self._on_active(state, certificate.active)
+        size = math.sqrt(self._raw_size) + self.placement.largest(largest(v.sqrt() * x.abs()))[0]
+        return self._largest_step(term, x, certificate.gradient.reshape(-1), v) <= _GRADIENT_NOISE * size
+
+    def _on_active(self, state: State, active: Tensor | None) -> tuple[Term, Tensor, Tensor]:
+        """The term, x and M_ii."""
+        if active is None:
+            return self.term, state.x, self.diagonal
+        return self.term.take(active), state.x[active], self.diagonal[active]
 
     def _largest_step(self, term: Term, x: Tensor, g: Tensor, v: Tensor) -> float:
         """The largest √v·|step|, where v is M_ii and β = 1."""

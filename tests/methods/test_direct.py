@@ -61,3 +61,24 @@ def test_one_call_meets_the_conditions_for_an_optimum():
         aim = curvature * x - B.T @ (B @ x - y) - l2 * x
         stepped = np.clip((aim - np.clip(aim, -l1, l1)) / curvature, lower, upper)
         assert np.abs((stepped - x) * np.sqrt(curvature)).max() < 1e-5, seed
+
+
+@pytest.mark.parametrize(
+    ("loss", "penalty", "settings"),
+    [
+        ("square", ht.L1(6e-15), {}),
+        ("square", ht.L1(6e-15), {"ranks": 2, "split": "columns"}),
+        ("square", ht.L2(1e-30), {}),
+        ("logistic", ht.L1(1e-15), {}),
+        ("softmax", ht.L1(1e-15), {}),
+    ],
+)
+def test_a_penalty_below_rounding_error_converges(loss, penalty, settings):
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(60, 8))
+    y = A @ rng.normal(size=8) + 3 * rng.normal(size=60)
+    problem = {"loss": loss, "intercept": True, "y": y if loss == "square" else y > 0}
+    result = ht.solve(A, penalty=penalty, **problem, **settings)
+    assert result.converged
+    assert len(result.history) < 25
+    assert result.objective == pytest.approx(ht.solve(A, tol=1e-10, **problem).objective, rel=1e-12)

@@ -19,7 +19,7 @@ from ..group_term import GroupNorms
 from ..losses import Loss, traits_of
 from ..penalties import AnyPenalty, StandardPenalty
 from ..primal import Primal
-from ..terms import INSIDE, Elastic, largest, nonzero
+from ..terms import INSIDE, Elastic, Term, largest, nonzero
 from .rows import JointRows, SoftmaxRows, SquareRows
 from .terms import JointTerm
 
@@ -242,12 +242,17 @@ class Joint(Primal):
         by_rows = value, *(self.rows.gap(z, u, scale) for scale in scales)
         return self._certificate(x.count_nonzero(), by_rows, by_columns, active, gradient)
 
+    def _on_active(self, state: State, active: Tensor | None) -> tuple[Term, Tensor, Tensor]:
+        assert isinstance(state, JointState) and active is not None
+        v = self.diagonal[active].repeat(self.outputs)
+        return self.joint_term.on(active), state.on(active).reshape(-1), v
+
     @lazy
     def _first_step(self) -> float:
         state = self.start()
         active, g, _ = self._active(state, self._derivatives(state))
-        v = self.diagonal[active].repeat(self.outputs)
-        return self._largest_step(self.joint_term.on(active), state.on(active).reshape(-1), g.reshape(-1), v)
+        term, x, v = self._on_active(state, active)
+        return self._largest_step(term, x, g.reshape(-1), v)
 
     def entry_strength(self, state: State) -> float:
         assert isinstance(state, JointState)
