@@ -61,6 +61,7 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         if self.positive not in (True, False, None):
             raise InputError(f"positive must be True or False, not {self.positive!r}")
         X, y = validate_data(self, from_torch(X), from_torch(y), **_ACCEPTED, **checks)
+        self._dtype = X.dtype
         if sp.issparse(y):
             y = y.toarray()
         if isinstance(sample_weight, Real):
@@ -126,10 +127,12 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         return list(starts)
 
     def _keep(self, results: list[Result]) -> None:
-        """With one line of coefficients for each class or target."""
-        self.coef_: Any = np.vstack([to_numpy(result.x) for result in results])
-        self.intercept_: Any = np.hstack([to_numpy(result.intercept) for result in results])
-        self.n_iter_: Any = np.array([steps_of(result) for result in results])
+        """With one line of coefficients for each class or target, in the type of X."""
+        self.coef_: Any = np.vstack([to_numpy(result.x) for result in results], dtype=self._dtype)
+        self.intercept_: Any = np.hstack(
+            [to_numpy(result.intercept) for result in results], dtype=self._dtype
+        )
+        self.n_iter_: Any = np.array([steps_of(result) * (self.max_iter != 0) for result in results])
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self, "coef_")

@@ -263,7 +263,7 @@ class LogisticRegressionCV(_Logistic):
             self._keep(solve_classes(fit, lambda own, _: self._run(own)))
         else:
             line, point = np.unravel_index(ranked.reshape(len(splits), -1).argmax(axis=1), ranked.shape[1:])
-            mean = paths[np.arange(len(splits)), line, point].mean(axis=0)
+            mean = paths[np.arange(len(splits)), line, point].mean(axis=0).astype(self._dtype)
             self.coef_, self.intercept_ = mean[:, :-1], mean[:, -1]
         self.Cs_, self.l1_ratios_, self.n_iter_ = Cs, np.array(ratios), steps
         self.C_: Any = float(Cs[point].mean())

@@ -123,7 +123,9 @@ class Ridge(_GivenAlpha):
         lines, shifts = np.atleast_2d(self.coef_), np.zeros(np.size(self.intercept_))
         for line, alpha in enumerate(np.broadcast_to(np.ravel(from_torch(self.alpha)), len(lines))):
             if not (alpha or self.positive):
-                lines[line], shifts[line] = least_norm(X, weights, lines[line], self.fit_intercept)
+                lines[line], shifts[line] = least_norm(
+                    X, weights, lines[line].astype(float), self.fit_intercept
+                )
         self.intercept_ += shifts if y.ndim > 1 else float(shifts[0])
         return self
 

@@ -63,6 +63,14 @@ def test_any_tensor_will_do(estimator, convert):
     assert estimator.fit(*tensors).score(*tensors) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.parametrize("estimator", [ours.Ridge(0), ours.LassoCV(alphas=3), ours.LogisticRegression()])
+def test_float32_stays_float32(estimator):
+    expected = estimator.fit(X, Y > 2).coef_
+    estimator.fit(X.astype(np.float32), Y > 2)
+    np.testing.assert_allclose(estimator.coef_, expected.astype(np.float32), atol=1e-4, strict=True)
+    assert getattr(estimator, "predict_proba", estimator.predict)(X.astype(np.float32)).dtype == np.float32
+
+
 def test_sparse_coefficients():
     lasso = ours.Lasso(1.0).fit(X, Y, check_input=False)
     assert (lasso.sparse_coef_.shape, lasso.sparse_coef_.nnz) == ((1, 5), 2)
