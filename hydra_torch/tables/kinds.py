@@ -38,7 +38,8 @@ class Tally:
         numeral[rest] = ~number[rest] & matching(cells.take(rest), NUMERAL)
 
         def some(chosen: Array, few: int) -> tuple[str, ...]:
-            return tuple(cells.filter(chosen & (counts > 0))[: 64 * few].unique()[: few + 1].to_pylist())
+            first = np.flatnonzero(chosen & (counts > 0))[: 64 * few]
+            return tuple(cells.take(first).unique()[: few + 1].to_pylist())
 
         numbers, numerals, words = (int(counts[chosen].sum()) for chosen in (number, numeral, word))
         return cls(numbers, numerals, words, some(number | numeral, _FEW_NUMBERS), some(word, _FEW_WORDS))

@@ -102,11 +102,11 @@ class Notation:
     def levels(self, written: Levels) -> Levels:
         """With one spelling for each level, whichever program saved the table and in whatever type."""
         values = as_text(written.values).fill_null("")
-        if (odd := matching(values, _RESPELT)).any():
+        if (odd := pa.array(matching(values, _RESPELT))).true_count:
             respelt = self._respelt(values.filter(odd))
             # Only where a spelling changes can two levels become one.
             if written.values.null_count or not respelt.equals(values.filter(odd)):
-                merged = Levels.of(pc.replace_with_mask(values, pa.array(odd), respelt))
+                merged = Levels.of(pc.replace_with_mask(values, odd, respelt))
                 return Levels(merged.codes.take(written.codes), merged.values)
         return Levels(written.codes, values)
 

@@ -55,10 +55,8 @@ class Vocabulary:
         for inputs, seen in zip(self.inputs, self._counts, strict=True):
             levels = factor_levels(inputs, part)
             counts = levels.counts(rows)
-            _count(
-                seen,
-                zip(levels.values.filter(counts > 0).to_pylist(), counts[counts > 0].tolist(), strict=True),
-            )
+            used = np.flatnonzero(counts)
+            _count(seen, zip(levels.values.take(used).to_pylist(), counts[used].tolist(), strict=True))
         sizes = list(map(len, self._counts))
         if self.request.min_count == 1 and sum(sizes) > MAX_LEVELS:
             self._refuse(sizes, f"{MAX_LEVELS:,} levels")
