@@ -79,7 +79,9 @@ def train_parser() -> argparse.ArgumentParser:
     add = testing.add_mutually_exclusive_group().add_argument
     add("--holdout", type=float, metavar="FRACTION", help="leave these rows out, and score the model on them")
     add("--test", metavar="FILE", help="score the model on this data")
-    testing.add_argument("--test-target", metavar="FILE", help="the targets of --test, if it holds none")
+    testing.add_argument(
+        "--test-target", metavar="NAME", help="the column or file with the targets of --test"
+    )
     add_read_flags(parser)
     add_size_flags(parser)
 
@@ -139,7 +141,7 @@ def check_flags(args: argparse.Namespace) -> None:
         raise InputError(f"--holdout must be a fraction between 0 and 1, such as 0.2, not {args.holdout:g}")
     if args.test is None and args.test_target is not None:
         raise InputError("--test-target needs --test FILE")
-    for name in filter(None, (args.test, args.test_target)):
+    if (name := args.test) is not None:
         with failing_to(f"read {name}"):
             if not ((place := locate(name)).exists() or (place.is_pattern and place.matches())):
                 raise InputError(f"cannot read {name}: there is no such file")

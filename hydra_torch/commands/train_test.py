@@ -9,18 +9,24 @@ import numpy as np
 from ..comm import Communicator
 from ..errors import InputError
 from ..fit.fitting import Fit
+from ..formats import ReadOptions
+from ..formats.header import exists
 from ..results.metrics import Tally
 from ..results.model import Model
+from ..selection.classes import positives
 from ..selection.folds import count_rows, held_back
 from ..selection.scores import HeldOut
-from ..selection.weights import balance_classes, multiply_weights
+from ..selection.weights import balance_classes, class_weights, multiply_weights
+from ..tables.names import shown
 from ..util.arrays import Array
+from ..util.text import value_text
 from . import applying
+from .loading import names_shards
 
 Scores = tuple[Tally, dict[str, float]]
 
 #: How the training file is to be encoded. The model has settled these for the test file.
-_SETTLED = {"categorical": [], "cross": [], "hash_bits": None, "min_count": None, "drop": []}
+_SETTLED = {"categorical": [], "cross": [], "hash_bits": None, "min_count": None}
 #: The columns that the model remembers, and finds by itself.
 _REMEMBERED = {"weights": None, "offset": None, "exposure": None}
 
@@ -39,6 +45,12 @@ def settle_weights(args: argparse.Namespace, fit: Fit) -> HeldOut | None:
         holds = partial(held_back, args.holdout, args.seed, count_rows(fit))
         held = HeldOut(fit, holds)
         multiply_weights(fit, lambda data: ~holds(data.example_ids))
+        if len(positives(fit)) > 1 and not (totals := class_weights(fit)).all():
+            assert fit.extent.classes is not None
+            label = shown(value_text(fit.extent.classes[totals.argmin()].item()))
+            raise InputError(
+                f"--holdout leaves no row of the class {label} to fit: try another --seed, or --loss softmax"
+            )
     if args.class_weight is not None:
         balance_classes(fit)
     if held is not None or args.class_weight is not None:
@@ -49,18 +61,26 @@ def settle_weights(args: argparse.Namespace, fit: Fit) -> HeldOut | None:
     return held
 
 
+def _reading(args: argparse.Namespace, comm: Communicator, model: Model) -> argparse.Namespace:
+    """Collective. The flags for reading the test data."""
+    if names_shards(args, comm, args.test):
+        return argparse.Namespace(**vars(ReadOptions()), data=args.test)
+    target = args.test_target
+    if target is None and model.origin.target is None and args.target and args.target[0].isdigit():
+        target = None if exists(args.target) else args.target  # a column of a table without a header
+    return argparse.Namespace(**vars(args) | _SETTLED | _REMEMBERED | {"data": args.test, "target": target})
+
+
 def tested(args: argparse.Namespace, comm: Communicator, model: Model, held: HeldOut | None) -> Scores:
     """Collective."""
     if held is not None:
         return held.tally(held.predictions(model), model._link.metrics)
-    tally, target = model._tally(), None if model.origin.target is not None else args.test_target
-    reading = vars(args) | _SETTLED | _REMEMBERED | {"data": args.test, "target": target}
-    for batch in applying.batches(argparse.Namespace(**reading), comm, model):
+    tally = model._tally()
+    for batch in applying.batches(_reading(args, comm, model), comm, model):
         applying.count(comm, model, tally, batch)
     scores = tally.totals(comm)
     if not tally.rows:
         raise InputError(
-            f"{args.test} has no targets to score against"
-            + ": give their file with --test-target" * (model.origin.target is None)
+            f"{args.test} has no targets to score against: name their column or file with --test-target"
         )
     return tally, scores

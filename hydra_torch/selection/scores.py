@@ -79,6 +79,10 @@ class HeldOut:
 
         return self._fit.team.run(predict)
 
+    def constant(self, z: float) -> list[Array]:
+        """As `predictions`, with one value for every row."""
+        return [np.full(len(piece.counted), z) for piece in self._pieces]
+
     def _product(self, index: int, x: Array) -> Tensor:
         data, backend, piece = self._fit.datasets[index], self._fit.backends[index], self._pieces[index]
         matrix, used = piece.matrix, np.flatnonzero(x)

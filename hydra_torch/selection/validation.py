@@ -20,8 +20,12 @@ from .scores import HeldOut, loss_as_score
 from .sharing import VECTOR, share_out
 from .strengths import walk
 from .sweep import Sweep
+from .weights import class_weights
 
 T = TypeVar("T")
+
+#: The log-odds of a probability at rounding level, which keeps a log loss finite.
+_NEVER = -36.0
 
 
 def cross_validate(
@@ -86,11 +90,23 @@ class Validation:
                 curve.predictions.append(z)
         return curve
 
+    def _unlearnt(self, held: HeldOut) -> Curve:
+        """For a class with no rows outside the fold. It is never predicted, and has no say in the choice."""
+        points = len(self.sweep.strengths)
+        self.sweep.job.skip(points)
+        return Curve([0.0] * points, [], [held.constant(_NEVER)] * points * (self.metric is not None))
+
     def _scored(self, fit: Fit, task: tuple[int, Sequence[int]]) -> Array:
         """For a fold and some classes: the sum of their losses, and the scores if there is a metric."""
         fold, classes = task
         held = HeldOut(fit, partial(self.folds.holds, fold))
-        curves = [self.curve(fit, held, fold, positive) for positive in classes]
+        learnt = class_weights(fit, partial(self.folds.leaves, fold)) if len(positives(fit)) > 1 else None
+        curves = [
+            self.curve(fit, held, fold, positive)
+            if learnt is None or learnt[positive]
+            else self._unlearnt(held)
+            for positive in classes
+        ]
         scores = curves[0].scores
         for by_class in zip(*(curve.predictions for curve in curves), strict=True):
             assert self.metric is not None

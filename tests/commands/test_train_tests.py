@@ -209,3 +209,35 @@ def test_a_bad_test_file_loses_nothing(tmp_path, capsys):
 def test_bad_flags(tmp_path, capsys, flags, message):
     assert train.main([str(write_libsvm(tmp_path / "data", A, CLASSES)), *flags.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("ranks", "flags"), [(1, []), (2, ["--cv-metric=accuracy"])])
+def test_a_class_of_one_row_does_not_stop_cross_validation(tmp_path, ranks, flags):
+    data = write_libsvm(tmp_path / "data", A, np.where(np.arange(60) == 7, 9, CLASSES))
+    report = trained(tmp_path, ranks, data, "--loss=logistic", "--cv=2", "--max-nonzeros=6", *flags)
+    assert report["converged"]
+    assert np.isfinite(report["cv"]["mean_score"]).all()
+    assert report["cv"]["best_index"] > 0
+
+
+def test_a_class_that_is_held_out_whole_is_named(tmp_path, capsys):
+    row = held_back(0.2, 0, 60, np.arange(60)).argmax()
+    data = write_libsvm(tmp_path / "data", A, np.where(np.arange(60) == row, 9, CLASSES))
+    assert train.main([str(data), "--loss=logistic", "--l2=1", "--holdout=0.2"]) == 2
+    assert "no row of the class '9'" in capsys.readouterr().err
+
+
+def test_the_test_file_is_read_as_the_training_file_was(tmp_path, caplog):
+    table = pd.DataFrame(A, columns=list("abcd")).assign(y=A[:, 0] + CLASSES)
+    table.to_csv(plain := tmp_path / "plain.csv", index=False, header=False)
+    table.to_csv(named := tmp_path / "named.csv", index=False)
+    table.rename(columns={"y": "z"}).to_csv(other := tmp_path / "other.csv", index=False)
+    command("shard", 1, named, "--target=y", "--drop=b", "--out", shards := tmp_path / "shards")
+    expected = np.sqrt(np.linalg.lstsq(A[:, [0, 2, 3]], table["y"])[1][0] / 60)
+    for flags in (
+        [plain, "--header=0", "--target=5", "--drop=2", "--test", plain],
+        [named, "--target=y", "--drop=b", "--test", other, "--test-target=z"],
+        [named, "--target=y", "--drop=b", "--separator=,", "--test", shards],
+    ):
+        assert trained(tmp_path, 1, *flags)["test"]["rmse"] == pytest.approx(expected)
+    assert "ignoring" not in caplog.text
