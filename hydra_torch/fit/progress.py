@@ -1,11 +1,13 @@
 """Showing a run as it goes: one live line on a terminal or in a notebook, and plain lines in a log."""
 
 import math
+import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from typing import Any
 
 from ..results.result import Record, Result
 from .settings import Settings
@@ -61,10 +63,11 @@ class Job:
         self._total, self._points = self._done + fits, points
 
     def skip(self, fits: int) -> None:
-        """These were planned, and have been found in another way."""
+        """These were planned for folds, which have been scored without them."""
         with self._lock:
             self._done += fits
             self._last = time.perf_counter()
+            self._show(self._done, "folds")
 
     def hand_over(self, fits: int) -> None:
         """These were planned, and other ranks take them."""
@@ -142,7 +145,11 @@ def _live_line() -> Iterator[Display]:
     class Bar(tqdm):  # type: ignore[misc]
         monitor_interval = 0  # or else tqdm leaves a thread behind
 
-    with Bar(total=1.0, bar_format="|{bar:10}| {desc}", miniters=0, dynamic_ncols=True) as bar:
+    size: dict[str, Any] = {"dynamic_ncols": True}
+    with suppress(OSError, ValueError):  # some terminals report a size of 0, where tqdm would draw nothing
+        if not all(os.get_terminal_size(sys.stderr.fileno())):
+            size = {"ncols": 100, "nrows": 20}
+    with Bar(total=1.0, bar_format="|{bar:10}| {desc}", miniters=0, **size) as bar:
 
         def show(done: float, text: str) -> None:
             bar.set_description_str(text, refresh=False)

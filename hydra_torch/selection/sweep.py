@@ -31,7 +31,7 @@ class Sweep:
     def results(self, fit: Fit, rows: str, positive: int, share: float = 1.0) -> Iterator[Result]:
         """Collective. For the problem that is set up, whose `rows` have this `share` of all weight."""
         folder = rows + f"/class-{positive}" * (len(positives(fit)) > 1)
-        trend = Trend(fit, corrects=share < 1)  # a fold's results are only scored
+        trend = Trend(fit, corrects=rows != _ALL and not self.watched)  # a fold's results are only scored
         known = whole_path(fit, self.family, self.strengths) if rows == _ALL and not self.watched else {}
         for point, strength in enumerate(self.strengths.tolist()):
             if (result := known.get(point)) is None:

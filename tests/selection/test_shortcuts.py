@@ -1,5 +1,8 @@
 """What makes paths and folds quick changes no answer."""
 
+import os
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +49,7 @@ def test_following_the_trend_saves_steps(monkeypatch, steps, ranks):
         (A, LABELS, {"loss": "logistic", "intercept": False, "sample_weight": np.arange(200) % 3}),
         (sp.csc_array(A), COUNTS, {"loss": "poisson", "offset": Z / 2, "fixed": ht.Box(0)}),
         (TABLE, LABELS, {"loss": "logistic", "standardize": True, "penalty": ht.L2(1)}),
+        (TABLE, Z, {"standardize": True, "penalty": ht.L1(1) + ht.ColumnL1(1), "metric": "rmse"}),
     ],
 )
 def test_few_columns_spare_the_folds_most_steps(steps, data, y, settings):
@@ -56,3 +60,15 @@ def test_few_columns_spare_the_folds_most_steps(steps, data, y, settings):
     assert in_folds < sum(steps[10:]) / 2
     np.testing.assert_allclose(quick.scores, general.scores, rtol=2e-4)
     np.testing.assert_allclose(quick.losses, general.losses, rtol=2e-4)
+
+
+def test_the_bar_shows_on_a_terminal_of_unknown_size(monkeypatch):
+    screen, terminal = os.openpty()
+    with open(screen, "rb", buffering=0) as shown, open(terminal, "w", encoding="utf-8") as stream:
+        monkeypatch.setattr(sys, "stderr", stream)
+        ht.path(A, Z, strengths=3, cv=2)
+        print("end", file=stream, flush=True)
+        text = b""
+        while b"end" not in text:
+            text += shown.read(4096)
+    assert b"| fit 9 of 9 " in text
