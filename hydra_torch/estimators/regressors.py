@@ -5,9 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.utils.extmath import row_norms
 from sklearn.utils.metadata_routing import UNUSED
 
 from ..errors import InputError, require_number
+from ..problem.base import NEGLIGIBLE_RIDGE
 from ..results.result import Result
 from ..selection.strengths import Family, checked_strengths, walk
 from ..util.arrays import Array, to_numpy
@@ -34,7 +36,7 @@ class Regressor(RegressorMixin, Linear):  # type: ignore[misc]
         if len(self.coef_) == 1:
             self.coef_ = self.coef_[0]
         if y.ndim == 1:
-            self.intercept_ = float(self.intercept_[0])
+            self.intercept_ = self.intercept_[0]
 
 
 def gap_of(result: Result) -> float:
@@ -120,13 +122,14 @@ class Ridge(_GivenAlpha):
         X, y, weights = self._checked(X, y, sample_weight, y_numeric=True, multi_output=True)
         self._fit_targets(X, y, weights, 1.0, 0.0)
         self.solver_ = self.solver
-        lines, shifts = np.atleast_2d(self.coef_), np.zeros(np.size(self.intercept_))
+        lines, shifts = np.atleast_2d(self.coef_), np.zeros(np.size(self.intercept_), self._dtype)
+        negligible = NEGLIGIBLE_RIDGE * weights @ row_norms(X, squared=True) / X.shape[1]
         for line, alpha in enumerate(np.broadcast_to(np.ravel(from_torch(self.alpha)), len(lines))):
-            if not (alpha or self.positive):
+            if alpha <= negligible and not self.positive:
                 lines[line], shifts[line] = least_norm(
                     X, weights, lines[line].astype(float), self.fit_intercept
                 )
-        self.intercept_ += shifts if y.ndim > 1 else float(shifts[0])
+        self.intercept_ += shifts if y.ndim > 1 else shifts[0]
         return self
 
 

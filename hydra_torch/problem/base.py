@@ -23,9 +23,11 @@ from ..util.lazy import lazy
 from .loss_sum import LossSum, Predictions
 from .losses import Loss, bound_of, traits_of
 from .penalties import AnyPenalty
-from .terms import Term, nonzero
+from .terms import Elastic, Term, largest, nonzero
 
 EPSILON = 2.0**-52
+#: An L2 weight below this share of the columns' squares fixes fewer than four digits of x through the gap.
+NEGLIGIBLE_RIDGE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,12 @@ class Problem(ABC):
     def entry_strength(self, state: State) -> float:
         """The least multiple of the penalty's L1 and group parts that holds their coefficients at 0."""
         raise InputError("λmax is the strength of an L1 penalty, and the hinge loss takes none")
+
+    def ridge_is_negligible(self) -> bool:
+        """Collective. If so, an x that fits the data has a gap at rounding level, however long it is."""
+        assert isinstance(self.term, Elastic)
+        sizes = self.placement.largest(largest(self.term.l2), largest(self.diagonal))
+        return sizes[0] <= NEGLIGIBLE_RIDGE * sizes[1]
 
     def is_stationary(self, state: State, certificate: Certificate) -> bool:
         """Collective. Whether the conditions for an optimum hold as closely as float64 can tell."""

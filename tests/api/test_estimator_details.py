@@ -147,14 +147,14 @@ def test_advice_names_the_estimators_own_parameters():
         ours.LogisticRegression(C=np.inf).fit(X, X[:, 0] > 0)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_ridge_without_a_penalty_has_the_least_norm(ranks):
+@pytest.mark.parametrize(("alpha", "ranks"), [(0, 1), (0, 2), (1e-16, 1)])
+def test_ridge_without_a_penalty_has_the_least_norm(alpha, ranks):
     np.testing.assert_allclose(ours.Ridge(0, fit_intercept=False).fit([[1, 2]], [5]).coef_, [1, 2])
     levels = np.random.default_rng(1).integers(0, 150, 3000) ** 2 // 150
     A = sp.csr_array((np.ones(3000), (np.arange(3000), levels)))
     y = np.sin(levels) + 3
     fitted, expected = (
-        ours.Ridge(0, ranks=ranks).fit(A, y),
+        ours.Ridge(alpha, ranks=ranks).fit(A, y),
         linear_model.LinearRegression().fit(A.toarray(), y),
     )
     np.testing.assert_allclose(fitted.coef_, expected.coef_, atol=1e-6)

@@ -37,6 +37,14 @@ def test_no_penalty_gives_the_least_norm(shape):
     np.testing.assert_allclose(ht.solve(A, y).x, np.linalg.pinv(A) @ y, atol=1e-10)
 
 
+@pytest.mark.parametrize("l2", [1e-16, 1e-11])
+def test_a_tiny_ridge_still_chooses_among_exact_fits(l2):
+    rng = np.random.default_rng(0)
+    A, y = rng.normal(size=(50, 100)), rng.normal(size=50) + 10
+    expected = np.linalg.pinv(A - A.mean(axis=0), 1e-10) @ (y - y.mean())
+    np.testing.assert_allclose(ht.solve(A, y, penalty=ht.L2(l2), intercept=True).x, expected, atol=1e-9)
+
+
 def test_one_call_meets_the_conditions_for_an_optimum():
     for seed in range(300):
         rng = np.random.default_rng(seed)

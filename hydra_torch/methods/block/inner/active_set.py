@@ -89,8 +89,11 @@ class ActiveSet:
         if B.shape[1] > B.shape[0] and l2.all():  # in units where the L2 part is the identity
             units = np.sqrt(l2)
             values, lines = _singular(B / units)
+            kept = values > self.rank_share * values[0]
+            values, lines = values[kept], lines[kept]
             along = lines @ (gradient / units)
-            across = gradient / units - lines.T @ along
+            # The loss's part lies in the span of the rows. Its rounding error would swamp a tiny penalty.
+            across = of_penalty / units - lines.T @ (lines @ (of_penalty / units))
             across -= lines.T @ (lines @ across)
             return -(lines.T @ (along / (values**2 + 1)) + across) / units, 1.0
         units = self.norms[free]

@@ -29,15 +29,15 @@ _ENTRY, _STEP = 2e-9, 1e-3
 class Direct(OverRows):
     """Its work does not grow with the condition number, which it does not square as a Gram matrix would.
 
-    It takes over once the others have spent about what it costs. It also takes least squares with no
-    penalty, where that is instant or the columns outnumber the rows, and finds the solution of least norm.
+    It takes over once the others have spent about what it costs. It also takes least squares with next
+    to no penalty, where that is instant or the columns outnumber the rows, and finds the solution of least norm.
     """
 
     name = "direct"
 
     def __init__(self, problem: Problem, setting: Setting) -> None:
         super().__init__(problem, setting)
-        #: The penalty being solved for, the steps taken on it, and whether it is 0 on every rank.
+        #: The penalty being solved for, the steps taken on it, and whether it is negligible on every rank.
         self._term: object = None
         self._steps, self._unpenalised, self._passes = 0, False, 0.0
         #: The seed of the last working set, whose cost may be asked for more than once.
@@ -52,7 +52,7 @@ class Direct(OverRows):
         if term is not self._term:
             self._term, self._steps = term, 0
             plain = problem.quadratic and problem.smooth_term
-            self._unpenalised = plain and not problem.placement.largest(bool(term.l2.any()))[0]
+            self._unpenalised = plain and problem.ridge_is_negligible()
         self._steps, self._seen = self._steps + (chosen.seed != self._seen), chosen.seed
         self._passes = chosen.passes
         each = _ENTRY * size.entries
