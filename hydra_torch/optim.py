@@ -162,7 +162,7 @@ class HydraOptimizer(torch.optim.Optimizer):
         # Each rank may have initialised its own layer. They must agree on these, so rank 0 decides.
         counters = {name: saved[name] for name in _COUNTERS if name in saved}
         shared, counters = fit.team.processes.gather_json([b.tolist(), counters])[0]
-        intercept = np.array(shared) if fit.extent.outputs else shared[0]
+        intercept: Any = np.array(shared) if fit.extent.outputs else shared[0]
 
         def restart(solver: Solver) -> None:
             problem = solver.problem

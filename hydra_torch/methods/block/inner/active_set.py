@@ -35,7 +35,7 @@ class ActiveSet:
         self.origin, self.linear, self.l1, self.l2, self.lower, self.upper = (
             np.broadcast_to(to_numpy(field), B.shape[1]) for field in fields
         )
-        self.B = np.linalg.qr(B, "r") if B.shape[0] > B.shape[1] else B
+        self.B = np.asarray(np.linalg.qr(B, "r") if B.shape[0] > B.shape[1] else B)
         self.norms = np.sqrt((self.B**2).sum(0) + self.l2)
         self.rank_share = EPSILON * max(*B.shape, 16)
 
