@@ -43,7 +43,9 @@ def table(tmp_path, monkeypatch):
     runpy.run_path(str(ROOT / "examples" / "make_table.py"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/tables.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/tables.md", "docs/estimators.md", "docs/optimizer.md"]
+)
 def test_python_code(page, capsys):
     names = {}
     for code, shown in examples(page, "python"):
@@ -52,7 +54,8 @@ def test_python_code(page, capsys):
         if shown:
             assert_shown(shown, capsys.readouterr().out)
     plt.close("all")
-    assert names["result"].converged
+    assert examples(page, "python")
+    assert "result" not in names or names["result"].converged
 
 
 def command_lines(code, start):
