@@ -1,6 +1,6 @@
 """Time whole cross-validated jobs of the train command, from a CSV file to the model.
 
-python scripts/benchmark_selection.py [letters]
+python scripts/benchmark_selection.py [letters] [softmax]
 """
 
 import json
@@ -29,24 +29,27 @@ def write_letters(path: Path, rows: int = 20_000, columns: int = 16, classes: in
     return path
 
 
-def letters() -> None:
+def timed(*all_flags: str) -> None:
     print("train --cv 5 on 20,000 × 16 with 26 classes: seconds for the whole command\n")
     print("| Flags | Seconds | Converged | Nonzeros |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         data, report = write_letters(Path(folder, "letters.csv")), Path(folder, "report.json")
         command = [sys.executable, "-m", "hydra_torch.train", str(data), "--target=letter", "--cv=5"]
-        for flags in (
-            "--loss logistic",
-            "--loss logistic --intercept --standardize",
-            "--loss softmax --intercept",
-        ):
+        command += [f"--report={report}", "--quiet"]
+        for flags in all_flags:
             started = time.perf_counter()
-            subprocess.run(
-                [*command, *flags.split(), f"--report={report}"], check=True, stdout=subprocess.DEVNULL
-            )
+            subprocess.run([*command, *flags.split()], check=True, stdout=subprocess.DEVNULL)
             seconds, found = time.perf_counter() - started, json.loads(report.read_text())
             print(f"| `{flags}` | {seconds:.1f} | {found['converged']} | {found['nonzeros']} |", flush=True)
 
 
+def letters() -> None:
+    timed("--loss logistic", "--loss logistic --intercept --standardize")
+
+
+def softmax() -> None:
+    timed("--loss softmax --intercept")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, letters)
+    run_parts(__doc__, letters, softmax)

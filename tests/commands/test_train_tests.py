@@ -241,3 +241,19 @@ def test_the_test_file_is_read_as_the_training_file_was(tmp_path, caplog):
     ):
         assert trained(tmp_path, 1, *flags)["test"]["rmse"] == pytest.approx(expected)
     assert "ignoring" not in caplog.text
+
+
+def test_a_search_resumes_at_a_url_and_keeps_its_login_secret(tmp_path, capsys, monkeypatch):
+    memory = pytest.importorskip("fsspec").filesystem("memory")
+    at, run, steps = f"memory://user:SECRET@{tmp_path.name}", Fit.run, []
+    flags = [str(write_libsvm(tmp_path / "data", A, CLASSES)), "--cv=2", "--max-nonzeros=1"]
+    flags += [f"--out={at}/model", f"--report={at}/report", f"--checkpoint={at}/saved"]
+    assert train.main(flags) == 0
+    monkeypatch.setattr(Fit, "run", lambda *given: steps.append(run(*given)) or steps[-1])
+    assert train.main(flags) == 0
+    assert {len(result.history) for result in steps} == {1}
+    said = "".join(capsys.readouterr())
+    assert "resuming from the fits that are saved in memory://***@" in said
+    stored = [memory.cat(name) for name in memory.find("/") if tmp_path.name in name]
+    assert len(stored) > 10
+    assert b"SECRET" not in b"".join([said.encode(), *stored])
