@@ -26,8 +26,8 @@ TAKEN, DONE = range(2)
 MOVED, SHIFT, SETTLED, SINCE, UNTIL = range(5)
 #: So many columns are still in cache in the second phase.
 _CACHED_COLUMNS = 64
-#: How many columns ahead to fetch a column's entries, and its other numbers.
-_ENTRIES_AHEAD, _NUMBERS_AHEAD = 3, 12
+#: How many columns ahead to fetch a column's entries; its first, which finds their page; its other numbers.
+_ENTRIES_AHEAD, _PAGES_AHEAD, _NUMBERS_AHEAD = 3, 12, 24
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -111,40 +111,33 @@ def _first_from(ascending: Array, low: int, high: int, bound: int) -> int:
 
 
 @helper
-def _fetch(array: Array | None, k: Any) -> None:
-    if array is not None:
-        prefetch(array, k)
-
-
-@helper
-def _fetch_all(array: Array | None, begin: int, end: int, stride: int) -> None:
-    """The start of a long column is enough: the hardware foresees the rest."""
-    if array is not None:
-        for k in range(begin, min(end, begin + 128), stride):
-            prefetch(array, k)
-        prefetch(array, end - 1)
+def _fetch(rows: Array | None, values: Array | None, k: Any) -> None:
+    if rows is not None:
+        prefetch(rows, k)
+    if values is not None:
+        prefetch(values, k)
 
 
 @helper
 def _dot(
     rows: Array | None, values: Array | None, begin: int, end: int, u: Array, far: int, stop: int
 ) -> float:
-    """Fetches the values far:stop meanwhile. Asked for all at once, they would stall the core."""
+    """Fetches the entries far:stop meanwhile. Asked for all at once, they would stall the core."""
     if rows is None:
-        _fetch(values, far)
+        _fetch(rows, values, far)
         return dot(rows, values, begin, end, u)
     k, coming, last, a, b, c, d = np.uint64(begin), np.uint64(far), np.uint64(stop), 0.0, 0.0, 0.0, 0.0
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    _fetch(values, coming)
+    _fetch(rows, values, coming)
     while k + four <= np.uint64(end):
         coming = min(coming + four + one, last)
-        _fetch(values, coming)
+        _fetch(rows, values, coming)
         a += value_of(values, k) * u[np.uint32(rows[k])]
         b += value_of(values, k + one) * u[np.uint32(rows[k + one])]
         c += value_of(values, k + two) * u[np.uint32(rows[k + two])]
         d += value_of(values, k + three) * u[np.uint32(rows[k + three])]
         k += four
-    _fetch(values, min(coming + four, last))
+    _fetch(rows, values, min(coming + four, last))
     for rest in range(k, np.uint64(end)):
         a += value_of(values, rest) * u[np.uint32(rows[rest])]
     return (a + b) + (c + d)
@@ -152,21 +145,16 @@ def _dot(
 
 @helper
 def _add(
-    rows: Array | None, values: Array | None, begin: int, end: int, h: float, out: Array, far: int, stop: int
+    rows: Array | None, values: Array | None, begin: int, end: int, h: float, out: Array, top: Any
 ) -> None:
-    """out += h·column. Fetches the rows far:stop meanwhile."""
-    k, coming, last, four = np.uint64(begin), np.uint64(far), np.uint64(stop), np.uint64(4)
-    if rows is not None:
-        prefetch(rows, coming)
-        while k + four <= np.uint64(end):
-            coming = min(coming + four + np.uint64(1), last)
-            prefetch(rows, coming)
-            for lane in range(4):
-                out[np.uint32(rows[k + np.uint64(lane)])] += h * value_of(values, k + np.uint64(lane))
-            k += four
-        prefetch(rows, min(coming + four, last))
+    """out[top:] += h·column."""
+    k, four = np.uint64(begin), np.uint64(4)
+    while k + four <= np.uint64(end):
+        for lane in range(4):
+            out[top + row_of(rows, k + np.uint64(lane), begin)] += h * value_of(values, k + np.uint64(lane))
+        k += four
     for rest in range(k, np.uint64(end)):
-        out[row_of(rows, rest, begin)] += h * value_of(values, rest)
+        out[top + row_of(rows, rest, begin)] += h * value_of(values, rest)
 
 
 @helper
@@ -215,7 +203,6 @@ def _step(starts: Array, rows: Array | None, values: Array | None, w: Work, top:
     samples, x, v, final, widest = w.samples, w.x, w.v, len(w.samples) - 1, len(w.x) - 1
     low = _first_from(samples, top, top + w.tau, w.cuts[part]) if part else top
     count, moved, shift, common = low - top, 0.0, 0.0, w.pull + w.stiffness * w.tally[0, SETTLED]
-    changes = w.changes[part * len(w.out) : (part + 1) * len(w.out)]
     for place in range(low, _first_from(samples, low, top + w.tau, w.cuts[part + 1])):
         later = np.uint64(min(samples[np.uint64(min(place + _NUMBERS_AHEAD, final))], widest))
         prefetch(starts, later)
@@ -227,20 +214,20 @@ def _step(starts: Array, rows: Array | None, values: Array | None, w: Work, top:
             prefetch(w.upper, later)
         if len(w.mean) > 1:
             prefetch(w.mean, later)
+        head = starts[np.uint64(min(samples[np.uint64(min(place + _PAGES_AHEAD, final))], widest))]
+        _fetch(rows, values, head)
         soon = np.uint64(min(samples[np.uint64(min(place + _ENTRIES_AHEAD, final))], widest))
         i = np.int64(np.uint32(samples[np.uint64(place)]))
         begin, end, old, mean = starts[i], starts[i + 1], x[i], _at(w.mean, i)
-        far, stop = starts[soon], starts[soon + np.uint64(1)]
-        g = _dot(rows, values, begin, end, w.u, far, stop) + _at(w.linear, i) + mean * common
+        g = _dot(rows, values, begin, end, w.u, starts[soon], starts[soon + np.uint64(1)])
+        g += _at(w.linear, i) + mean * common
         new = _elastic_step(old, g, v[i], _at(w.l1, i), _at(w.l2, i), _at(w.lower, i), _at(w.upper, i))
         if new != old:
             h, x[i] = new - old, new
             moved, shift = moved + v[i] * h * h, shift - mean * h
             w.movers[count], w.steps[count], count = i, h, count + 1
-            if len(changes):
-                _add(rows, values, begin, end, h, changes, far, stop)
-                continue
-        _fetch_all(rows, far, stop, 16)
+            if len(w.changes):
+                _add(rows, values, begin, end, h, w.changes, np.uint64(part * len(w.out)))
     w.tally[part, SINCE], w.tally[part, UNTIL] = low - top, count
     w.tally[part, MOVED] += moved
     w.tally[part, SHIFT] += shift
@@ -271,8 +258,8 @@ def _apply(
         if w.tau > _CACHED_COLUMNS:
             prefetch(starts, movers[min(place + _NUMBERS_AHEAD, final)])
             soon = movers[min(place + _ENTRIES_AHEAD, final)]
-            _fetch_all(rows, starts[soon], starts[soon + 1], 16)
-            _fetch_all(values, starts[soon], starts[soon + 1], 8)
+            for coming in range(starts[soon], min(starts[soon + 1], starts[soon] + 128), 8):
+                _fetch(rows, values, coming)
         begin, end, h = starts[movers[place]], starts[movers[place] + 1], w.steps[place]
         first = _place_of(rows, begin, end, low) if low else begin
         last = _place_of(rows, begin, end, high) if high < len(out) else end

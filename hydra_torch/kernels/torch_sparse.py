@@ -1,6 +1,6 @@
 """Sparse columns in torch ops."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,6 +17,8 @@ from .torch_matrix import TorchMatrix, add_weighted, copy_entries, piece_entries
 
 #: Picking out an entry costs as much as so many in a product with the whole matrix.
 _PICKING = 6
+#: After so many products on the CPU, a copy by rows is worth making.
+_SCATTERS = 2
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class SparseTorchMatrix(TorchMatrix):
         if some.nnz <= (room if reuse else piece_entries(0)) and not some._in_one_run:
             some = some._copied()
         some._may_turn = reuse and 2 * (self.nnz if some._stored is self._stored else some.nnz) <= room
-        some._scatters = _PICKING
+        some._scatters = _SCATTERS
         return some
 
     @lazy
@@ -193,9 +195,9 @@ class SparseTorchMatrix(TorchMatrix):
         return sparse_tensor(starts, columns, values.double(), (self.height, self.width), torch.sparse_csr)
 
     def add(self, h: Tensor, out: Tensor, weights: Tensor | None = None) -> None:
-        # Other devices scatter as fast as they gather. On the CPU a few products repay a copy by rows.
+        # Other devices scatter as fast as they gather.
         self._scatters += 1
-        if self._may_turn and self.device.type == "cpu" and self._scatters > 2 and self.nnz:
+        if self._may_turn and self.device.type == "cpu" and self._scatters > _SCATTERS and self.nnz:
             add_weighted(out, self._by_rows @ h, weights)
             return
         if weights is not None and not weights.ndim:
@@ -207,6 +209,10 @@ class SparseTorchMatrix(TorchMatrix):
             out.index_add_(
                 0, entries.rows, changes if weights is None else changes.mul_(pick(weights, entries.rows))
             )
+
+    def hessian(self, weights: Tensor, rough: bool = False) -> Callable[[Tensor], Tensor]:
+        self._scatters += _SCATTERS
+        return super().hessian(weights)
 
     def row_squares(self, weights: Tensor) -> Tensor:
         out, weights = self.zeros(self.height), weights.expand(self.width)

@@ -21,6 +21,8 @@ from .subproblem import Subproblem
 _ENTRY, _DENSE_ENTRY, _COLUMN, _ROW, _CALLS = 4.5e-9, 1.7e-9, 1.2e-7, 2e-9, 3e-5
 #: How many times slower they are in batches of torch ops, which also need more of them.
 _BATCHED = 4
+#: And how many times more again they need with the torch kernels, whose batches are the whole working set.
+_SIMULTANEOUS = 3
 
 
 def pass_seconds(setting: Setting, size: Size, columns: float) -> float:
@@ -42,7 +44,7 @@ class Passes(Newton):
     @property
     def _slowdown(self) -> float:
         """Ranks that share rows damp each other's steps, and momentum wins back the square root."""
-        return math.sqrt(self.setting.overlap)
+        return math.sqrt(self.setting.overlap) * (1 if self.setting.compiled else _SIMULTANEOUS)
 
     def cost(self, chosen: WorkingSet, passes: float) -> float:
         size, setting = chosen.size, self.setting
