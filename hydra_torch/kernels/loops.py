@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..util.arrays import Array
-from .helpers import AHEAD, add_column, dot, fetch_ahead, row_of, value_of
+from .helpers import AHEAD, add_column, dot, fetch_ahead, prefetch, row_of, value_of
 from .jit import kernel, summing_kernel
 
 
@@ -13,6 +13,21 @@ def gradient(
 ) -> None:
     for i in range(len(begins)):
         fetch_ahead(begins, ends, rows, values, i)
+        out[i] = dot(rows, values, begins[i], ends[i], u)
+
+
+@kernel
+def tall_gradient(
+    begins: Array, ends: Array, rows: Array, values: Array | None, u: Array, out: Array
+) -> None:
+    """For short columns and a `u` that fits in no cache: it asks for a column's rows well before their use."""
+    for i in range(len(begins)):
+        fetch_ahead(begins, ends, rows, values, i)
+        following = min(i + 1, len(begins) - 1)
+        for k in range(
+            np.uint64(begins[following]), np.uint64(min(ends[following], begins[following] + 256))
+        ):
+            prefetch(u, np.uint64(np.uint32(rows[k])))
         out[i] = dot(rows, values, begins[i], ends[i], u)
 
 

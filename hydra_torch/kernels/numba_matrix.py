@@ -18,6 +18,8 @@ from .strips import ColumnArrays, Strip, slot_type
 from .sweeping import CompiledSweeper, part_bounds, sweep_parts
 from .workers import Workers, even_cuts
 
+#: A vector that is longer than this falls out of the caches.
+_UNCACHED_ROWS = 2**20
 #: A Gram matrix is summed over strips of about this many entries.
 _STRIP_ENTRIES = 2**23
 #: A working set is copied into rows if that takes no more than this, or a share of what the matrix takes.
@@ -99,7 +101,8 @@ class NumbaMatrix(Matrix):
         return torch.from_numpy(out)
 
     def gradient(self, u: Tensor) -> Tensor:
-        return self._per_column(loops.gradient, u.numpy())
+        tall = self.height > _UNCACHED_ROWS and 0 < self.nnz < 256 * self.width
+        return self._per_column(loops.tall_gradient if tall else loops.gradient, u.numpy())
 
     def squares(self, weights: Tensor) -> Tensor:
         if weights.ndim:

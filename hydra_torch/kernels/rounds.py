@@ -26,6 +26,8 @@ TAKEN, DONE = range(2)
 MOVED, SHIFT, SETTLED, SINCE, UNTIL = range(5)
 #: So many columns are still in cache in the second phase.
 _CACHED_COLUMNS = 64
+#: A residual that is longer than this falls out of the caches.
+_UNCACHED_ROWS = 2**19
 #: How many columns ahead to fetch a column's entries; its first, which finds their page; its other numbers.
 _ENTRIES_AHEAD, _PAGES_AHEAD, _NUMBERS_AHEAD = 3, 12, 24
 
@@ -116,6 +118,14 @@ def _fetch(rows: Array | None, values: Array | None, k: Any) -> None:
         prefetch(rows, k)
     if values is not None:
         prefetch(values, k)
+
+
+@helper
+def _fetch_rows(rows: Array | None, begin: int, end: int, u: Array) -> None:
+    """Left to itself, the core would wait for a few of a column's rows at a time."""
+    if rows is not None:
+        for k in range(np.uint64(begin), np.uint64(min(end, begin + 256))):
+            prefetch(u, np.uint64(np.uint32(rows[k])))
 
 
 @helper
@@ -219,6 +229,9 @@ def _step(starts: Array, rows: Array | None, values: Array | None, w: Work, top:
         soon = np.uint64(min(samples[np.uint64(min(place + _ENTRIES_AHEAD, final))], widest))
         i = np.int64(np.uint32(samples[np.uint64(place)]))
         begin, end, old, mean = starts[i], starts[i + 1], x[i], _at(w.mean, i)
+        if len(w.u) > _UNCACHED_ROWS:
+            following = np.uint64(min(samples[np.uint64(min(place + 1, final))], widest))
+            _fetch_rows(rows, starts[following], starts[following + np.uint64(1)], w.u)
         g = _dot(rows, values, begin, end, w.u, starts[soon], starts[soon + np.uint64(1)])
         g += _at(w.linear, i) + mean * common
         new = _elastic_step(old, g, v[i], _at(w.l1, i), _at(w.l2, i), _at(w.lower, i), _at(w.upper, i))

@@ -110,3 +110,9 @@ def test_sweeps_reach_the_minimum_of_a_model(pair):
     step = np.linalg.solve(hessian, -(linear + 2 * origin).numpy())
     np.testing.assert_allclose(x - origin, step, atol=1e-9)
     np.testing.assert_allclose(u, weights.numpy() * (A @ step), atol=1e-8)
+
+
+def test_the_gradient_of_a_very_tall_matrix():
+    A = sp.random_array((numba_matrix._UNCACHED_ROWS + 1, 5), density=1e-4, format="csc", rng=0)
+    u = np.sin(np.arange(A.shape[0]))
+    assert np.allclose(Backend().matrix(Columns.of(A)).gradient(torch.from_numpy(u)), A.T @ u)
