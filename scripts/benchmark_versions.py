@@ -3,7 +3,7 @@
     git worktree add ../old COMMIT
     python scripts/benchmark_versions.py ../old [paper] [hinge] [clustered]
 
-Each runs in a process of its own, through the public interface alone. Times are the best of three turns.
+Each runs in a process of its own, through the public interface alone. Times are the best of up to 15 turns.
 """
 
 import json
@@ -59,7 +59,7 @@ def measure(part: Any) -> dict[str, tuple[float, str]]:
     found = {}
     for name, run in part():
         times: list[float] = []
-        while len(times) < 3 and sum(times[1:]) < 3:
+        while len(times) < 15 and sum(times[1:]) < 2:
             started, result = time.perf_counter(), run()
             times.append(time.perf_counter() - started)
         found[name] = min(times), f"{result.epochs:.1f} epochs, {result.details['shared_rows']} shared rows"

@@ -20,7 +20,7 @@ def gradient(
 def tall_gradient(
     begins: Array, ends: Array, rows: Array, values: Array | None, u: Array, out: Array
 ) -> None:
-    """For short columns and a `u` that fits in no cache: it asks for a column's rows well before their use."""
+    """For short columns and a `u` that fits in no cache: it fetches the next column's rows early."""
     for i in range(len(begins)):
         fetch_ahead(begins, ends, rows, values, i)
         following = min(i + 1, len(begins) - 1)
