@@ -46,8 +46,12 @@ def _sample(matrix: Checked, ranks: int) -> Array:
         some = stored.take(np.arange(0, height, 1 + height // _SAMPLED_ROWS))
         rows, columns = np.repeat(np.arange(some.width), some.lengths), some.row_indices()
     else:
-        entries = np.arange(0, stored.nnz, 1 + stored.nnz // (_SAMPLED * height))
-        rows = stored.row_indices()[entries]
+        stride = 1 + stored.nnz // (_SAMPLED * height)
+        rows = stored.row_indices()[::stride]
+        # A hash picks the rows, as every k-th one might all be alike.
+        bound = min(2**32 - 1, 2**32 * 4 * _SAMPLED_ROWS // height)
+        kept = np.flatnonzero(rows.view(np.uint32) * np.uint32(2654435761) <= bound)
+        entries, rows = kept * stride, rows[kept]
         edges = np.searchsorted(entries, stored.starts[-(-np.arange(ranks + 1) * width // ranks)])
         columns = np.repeat(-(-np.arange(ranks) * width // ranks), np.diff(edges))
     owners, last = columns.astype(np.int64) * ranks // width, np.full(rows.max(initial=0) + 1, -1)

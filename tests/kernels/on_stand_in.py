@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from cluster_support import write_libsvm
 from stand_in import meter
 
 import hydra_torch as ht
+from hydra_torch.commands import train
 from hydra_torch.fit import fitting
 from hydra_torch.kernels import gram, lines, torch_matrix
 from hydra_torch.methods.base import Budget
@@ -141,3 +143,11 @@ def test_a_full_device_is_explained(ranks):
     meter.capacity = meter.held + 2**11
     with pytest.raises(torch.OutOfMemoryError, match=r"ran out of device memory: use more GPUs.* bytes\)$"):
         ht.solve(A, Y, ranks=ranks, device=DEVICE)
+
+
+def test_train_explains_a_full_device_in_one_line(tmp_path, capsys):
+    write_libsvm(tmp_path / "data.svm", A, Y)
+    meter.capacity = meter.held + 2**11
+    assert train.main([str(tmp_path / "data.svm"), "--l1=1", f"--device={DEVICE}", "--quiet"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: the fit ran out of device memory")
