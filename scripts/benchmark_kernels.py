@@ -2,13 +2,14 @@
 
     python scripts/benchmark_kernels.py [rounds] [threads] [torch_kernels] [size] [release]
 
-It takes about five minutes. Each figure is a ratio of best times that were taken in turns, so keep the
+It takes about six minutes. Each figure is a ratio of best times that were taken in turns, so keep the
 machine quiet. `release` needs this repository's history.
 """
 
 import math
 import subprocess
 import tempfile
+import tracemalloc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from benchmark_versions import compare
 from contest.cases import CASES, CORPORA
 from timing import best_times, run_parts
@@ -111,14 +113,42 @@ def torch_kernels() -> None:
 
 
 def size() -> None:
-    """Ten times the rows, columns and nonzeros, on one thread. A plain product shows the machine's part."""
+    """Ten times the columns and nonzeros: on the same rows, and on ten times the rows."""
     small = ht.BlockAngular(columns=100_000, local_rows=200_000, shared_rows=0)
-    both = small.generate(), replace(small, columns=1_000_000, local_rows=2_000_000).generate()
-    products = [best_times({"": partial(known.A.T.dot, known.y.copy())}, 3)[""] for known in both]
-    print(f"SciPy's Aᵀy: {products[1] / products[0]:.1f} times the time")
-    for method in (ht.BlockHydra(), ht.Hydra()):
-        before, after = (_epoch_seconds(known, method) for known in both)
-        print(f"{type(method).__name__}: {after:.3f} s an epoch, {after / before:.1f} times the time")
+    growths = {"the same rows": {"local_row_nonzeros": 200}, "more rows": {"local_rows": 2_000_000}}
+    for name, grown in growths.items():
+        print(name)
+        _compare_sizes(small.generate(), replace(small, columns=1_000_000, **grown).generate())
+
+
+def _compare_sizes(*both: Any) -> None:
+    """Memory is the matrix plus the peak of NumPy's and torch's. A plain product shows the machine's part."""
+    products = [partial(known.A.T.dot, known.y.copy()) for known in both]
+    small, large = (best_times({"product": product}, 3)["product"] for product in products)
+    print(f"SciPy's Aᵀy: {large / small:.1f} times the time")
+    for method in (ht.BlockHydra(), ht.Hydra(tau=None)):
+        figures = []
+        for known in both:
+            solve = partial(ht.solve, known.A, known.y, penalty=ht.L1(1.0), method=method, threads=1)
+            held = known.A.data.nbytes + known.A.indices.nbytes + known.A.indptr.nbytes
+            peak = held + _peak_memory(partial(solve, callback=lambda record: record.epoch >= 1))
+            figures.append(np.array([_epoch_seconds(known, method), peak]))
+        slower, larger = figures[1] / figures[0]
+        print(
+            f"{type(method).__name__}: {slower:.1f} times the time per epoch, {larger:.1f} times the memory"
+        )
+
+
+def _peak_memory(run: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    with torch.profiler.profile(profile_memory=True) as profile:
+        run()
+    numpy_peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    changes = [
+        event.self_cpu_memory_usage for event in sorted(profile.events(), key=lambda e: e.time_range.start)
+    ]
+    return numpy_peak + int(np.cumsum(changes).max())
 
 
 def release() -> None:

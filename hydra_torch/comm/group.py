@@ -19,8 +19,7 @@ from .devices import DeviceFull, leave_notice, read_notice, wire_of
 
 
 class GroupCommunicator(Communicator):
-    def __init__(self, group: dist.ProcessGroup, device: torch.device | None = None) -> None:
-        """`device` is where the data lies."""
+    def __init__(self, group: dist.ProcessGroup) -> None:
         if not isinstance(group, dist.ProcessGroup):
             raise InputError(
                 "group must be a torch.distributed process group that this process belongs to, "
@@ -28,12 +27,16 @@ class GroupCommunicator(Communicator):
             )
         self.group = group
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
-        self.wire = wire_of(group, device)
+        self.follow(None)
         self._gloo = self.wire.type == "cpu" and "gloo" in dist.get_backend_config(group)
-        self._on_device = any(place is not None and place.type != "cpu" for place in (device, self.wire))
         self._socket_threads = gloo.socket_threads() if self._gloo else []
         #: Runs Gloo's overlapped all-reduces, in order. Its thread starts with the first.
         self._courier = ThreadPoolExecutor(1)
+
+    def follow(self, device: torch.device | None) -> None:
+        """Say where the data lies."""
+        self.wire = wire_of(self.group, device)
+        self._on_device = any(place is not None and place.type != "cpu" for place in (device, self.wire))
 
     def busy(self) -> AbstractContextManager[None]:
         return gloo.without_preemption(self._socket_threads)

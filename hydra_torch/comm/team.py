@@ -50,8 +50,10 @@ class Team:
             if group is None
             else group
             if isinstance(group, Communicator)
-            else GroupCommunicator(group, device)
+            else GroupCommunicator(group)
         )
+        if device is not None and isinstance(self.processes, GroupCommunicator):
+            self.processes.follow(device)
         with self.processes.together():
             require_number("ranks", ranks, 1, whole=True)
             if ranks > _MOST_THREAD_RANKS:

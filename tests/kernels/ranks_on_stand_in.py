@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 
 import hydra_torch as ht
+from hydra_torch.comm import GroupCommunicator
 
 dist.init_process_group("gloo")
 rank, device = dist.get_rank(), torch.device("standin", 1)
@@ -58,7 +59,8 @@ def assert_full(group, **options):
 for intercept in (False, True):
     fill(A.nbytes // 4)
     assert_full(dist.group.WORLD, intercept=intercept)
-assert_full(dist.new_group(), callback=lambda record: fill(0))
+for group in (dist.new_group(), GroupCommunicator(dist.new_group())):  # the commands pass the second kind
+    assert_full(group, callback=lambda record: fill(0))
 dist.barrier()
 if rank == 0:
     print("all as it should be")
