@@ -26,7 +26,7 @@ from .loading import names_shards
 Scores = tuple[Tally, dict[str, float]]
 
 #: How the training file is to be encoded. The model has settled these for the test file.
-_SETTLED = {"categorical": [], "cross": [], "hash_bits": None, "min_count": None}
+_SETTLED: dict[str, object] = {"categorical": [], "cross": [], "hash_bits": None, "min_count": None}
 #: The columns that the model remembers, and finds by itself.
 _REMEMBERED = {"weights": None, "offset": None, "exposure": None}
 

@@ -73,7 +73,7 @@ class Link:
 
     def deviances(self, z: Array, y: Array) -> Array:
         """Twice the loss. It is not finite where a target is outside the loss's domain."""
-        return 2 * named_loss(self.loss, self.parameter).value(to_tensor(z), to_tensor(y)).numpy()
+        return np.asarray(2 * named_loss(self.loss, self.parameter).value(to_tensor(z), to_tensor(y)))
 
 
 @dataclass
@@ -110,13 +110,13 @@ class Tally:
             z, y, w = z[known], y[known], w[known]
         surprise = 0.0
         if "log_loss" in self.wanted:
-            surprise = -(w @ self.link.log_probabilities(z)[np.arange(len(y)), y])
+            surprise = -float(w @ self.link.log_probabilities(z)[np.arange(len(y)), y])
         if "auc" in self.wanted:
             self._ranked.append((z if z.ndim == 1 else z[:, 1] - z[:, 0], np.where(y == 1, w, -w)))
         self._sums.append([total, right, w.sum(), surprise])
 
     def _add_numbers(self, z: Array, y: Array, w: Array) -> None:
-        total, deviance = w.sum(), w @ self.link.deviances(z, y) if "deviance" in self.wanted else 0.0
+        total, deviance = w.sum(), float(w @ self.link.deviances(z, y)) if "deviance" in self.wanted else 0.0
         predicted, y = self.link.means(z).reshape(len(y), -1), y.reshape(len(y), -1)
         mean = y[0] + w @ (y - y[0]) / total  # exact for a constant y
         with np.errstate(over="ignore"):

@@ -238,9 +238,8 @@ class Model:
 
     def save(self, path: StrPath) -> None:
         """Write a safetensors file. If that fails, a file already at `path` stays whole."""
-        numbers = self._columns, self._values, self._intercept
-        facts = self.width, self.loss, self.classes, self.origin, self.parameter
-        write_model(path, StoredModel(*numbers, *facts, self._deviations))
+        facts = self.width, self.loss, self.classes, self.origin, self.parameter, self._deviations
+        write_model(path, StoredModel(self._columns, self._values, self._intercept, *facts))
 
     def _facts(self) -> list[tuple[str, str]]:
         """What `inspect` and a notebook show above the coefficients."""
