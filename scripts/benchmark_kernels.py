@@ -131,8 +131,9 @@ def _compare_sizes(*both: Any) -> None:
         for known in both:
             solve = partial(ht.solve, known.A, known.y, penalty=ht.L1(1.0), method=method, threads=1)
             held = known.A.data.nbytes + known.A.indices.nbytes + known.A.indptr.nbytes
+            seconds = _epoch_seconds(known, method)  # first, as loading the kernels takes memory
             peak = held + _peak_memory(partial(solve, callback=lambda record: record.epoch >= 1))
-            figures.append(np.array([_epoch_seconds(known, method), peak]))
+            figures.append(np.array([seconds, peak]))
         slower, larger = figures[1] / figures[0]
         print(
             f"{type(method).__name__}: {slower:.1f} times the time per epoch, {larger:.1f} times the memory"
