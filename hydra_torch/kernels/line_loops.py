@@ -22,7 +22,7 @@ LANES, MOST_LANES = 8, 32
 Lanes = tuple[Any, ...]
 
 
-class _Line(types.Type):
+class _Line(types.Type):  # type: ignore[misc]
     """A line of a table, as a value."""
 
     def __init__(self, dtype: Any, count: int) -> None:
@@ -31,7 +31,7 @@ class _Line(types.Type):
 
 
 @register_model(_Line)
-class _LineModel(models.PrimitiveModel):
+class _LineModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, line: _Line) -> None:
         # LLVM would take one vector apart, unless its length were a power of two.
         part = ir.VectorType(manager[line.dtype].get_value_type(), LANES)

@@ -135,9 +135,12 @@ class Joint(Primal):
         plain = self.projected(self._null)
         if x0 is None:
             return plain
-        tensor, used = self.backend.tensor, x0.any(0)[self.data.positions] & to_numpy(self.diagonal > 0)
+        tensor, used = (
+            self.backend.tensor,
+            np.asarray(x0.any(0))[self.data.positions] & to_numpy(self.diagonal > 0),
+        )
         columns = np.flatnonzero(used)
-        x, b = x0[:, self.data.place(columns)].astype(np.float64), self._null.intercept
+        x, b = x0[:, self.data.place(columns)].astype(np.float64), plain.intercept
         if self.centred and intercept is not None:
             b = tensor(to_numpy(intercept).astype(np.float64) + self._shifted_on(columns, x))
         x = x if self._column_scale is None else x * self._column_scale[columns]

@@ -104,6 +104,8 @@ class Hinge(BuiltinLoss):
 class Huber(BuiltinLoss):
     """r²/2 up to |r| = delta, and delta·(|r| - delta/2) beyond, for r = z - y."""
 
+    delta: float
+
     def __init__(self, delta: float) -> None:
         if isinstance(delta, bool) or not isinstance(delta, Real) or not 0 < delta < math.inf:
             raise InputError(f"the Huber loss's delta must be a number above 0, not {delta!r}")

@@ -30,7 +30,7 @@ class _LogLink(BuiltinLoss):
         return y < 0
 
     def _escapes(self, y: Array) -> Array:
-        return -(y == 0).astype(np.int8)
+        return np.where(y == 0, np.int8(-1), np.int8(0))
 
 
 class Poisson(_LogLink):
@@ -72,6 +72,11 @@ class Gamma(_LogLink):
 class Tweedie(_LogLink):
     """For costs that are often exactly 0. The variance is the mean to this power, between 1 and 2."""
 
+    power: float
+    #: The loss is a rising and a falling exponential, with these rates.
+    _up: float
+    _down: float
+
     def __init__(self, p: float) -> None:
         if not isinstance(p, Real) or not 1 < p < 2:
             raise InputError(
@@ -79,7 +84,6 @@ class Tweedie(_LogLink):
                 "for 0, 1 and 2 use the square, poisson and gamma losses"
             )
         self.power = float(p)
-        #: The loss is a rising and a falling exponential, with these rates.
         self._up, self._down = 2 - self.power, self.power - 1
         self._traits = Traits(
             "tweedie",

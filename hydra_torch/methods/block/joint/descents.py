@@ -85,14 +85,14 @@ def sequential(model: JointModel, aim: Aim) -> tuple[Tensor, int]:
     own, weights = to_numpy(curvature.own), to_numpy(curvature.weights)
     p = np.zeros((1, shape[1])) if curvature.p is None else to_numpy(curvature.p)
     rng, sweepers, (mean, before, u) = np.random.default_rng(model.seed), {}, np.empty((3, shape[1]))
-    for k in np.flatnonzero(np.diff(cuts)):
+    for k in map(int, np.flatnonzero(np.diff(cuts))):
         some = pairs[cuts[k] : cuts[k + 1]]
         matrix = problem.matrix.take(to_numpy(model.columns[some - k * width]), reuse=True)
         part = Quadratic(
             origin[some], linear[some], diagonal[k], totals[k], model.term.take(some), model.seed
         )
         sweepers[k] = matrix.sweeper(part)
-    turns = list(range(outputs) if problem.centred and problem.softmax else sweepers)
+    turns = list(range(outputs)) if problem.centred and problem.softmax else list(sweepers)
 
     def descend(x: Tensor, image: Tensor) -> _Point:
         s, value, moved = to_numpy(image), 0.0, 0.0
@@ -101,8 +101,8 @@ def sequential(model: JointModel, aim: Aim) -> tuple[Tensor, int]:
             line = p[k % len(p)], to_numpy(diagonal[k]), totals[k], s[k], mean, before, u
             enter_pass(own[k % len(own)], weights, *line)
             if k in sweepers:
-                step, part = sweepers[k](x[cuts[k] : cuts[k + 1]], torch.from_numpy(u), 1.0, True)
-                value, moved = value + part, moved + step
+                step, change = sweepers[k](x[cuts[k] : cuts[k + 1]], torch.from_numpy(u), 1.0, True)
+                value, moved = value + change, moved + step
             leave_pass(*line)
         return _Point(x, image, value + mix(own, weights, p, s, mean) / 2, moved, aim.expired())
 

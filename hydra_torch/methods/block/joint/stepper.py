@@ -145,8 +145,8 @@ class JointStepper(Stepper):
 
     def _step_length(self, model: JointModel, x: Tensor, old: Tensor, new: Tensor, objective: float) -> float:
         rows, placement = self.problem.rows, self.problem.placement
-        before, penalty = rows.values(old), model.term.change(x.reshape(-1), model.origin.reshape(-1))
-        slope, penalty = placement.sum_over_columns(dot(model.gradient, x - model.origin) + penalty, penalty)
+        before, own = rows.values(old), model.term.change(x.reshape(-1), model.origin.reshape(-1))
+        slope, penalty = placement.sum_over_columns(dot(model.gradient, x - model.origin) + own, own)
 
         def rise(length: float) -> float:
             """The penalty is convex, so its change is at most this share of the whole move's."""
