@@ -1,7 +1,12 @@
 """The cache of compiled kernels, as several nodes meet it."""
 
 import importlib.util
+import json
+import os
+import runpy
+import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -61,3 +66,13 @@ def test_an_edit_replaces_the_old_code(tmp_path, node):
     (tmp_path / "loops.py").write_text(SOURCE.format(10))
     assert node()(np.array([1.5])) == 11.5
     assert len(list(tmp_path.rglob("*.nbc"))) == 1
+
+
+def test_the_kernels_run_uncompiled(tmp_path):
+    script = Path(__file__).with_name("small_fits.py")
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": str(script.parents[2])}
+    job = subprocess.run(
+        [sys.executable, "-Werror", script, tmp_path], env=env, capture_output=True, text=True
+    )
+    assert job.returncode == 0, job.stderr
+    assert json.loads(job.stdout) == pytest.approx(runpy.run_path(str(script))["objectives"](tmp_path), 1e-6)
