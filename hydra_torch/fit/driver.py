@@ -98,7 +98,7 @@ def _converged(certificate: Certificate, history: list[Record], tol: float) -> b
 
 
 def _only_rounding_is_left(solver: Solver, history: list[Record], tol: float) -> bool:
-    """Collective. A penalty that is lost in the gradient's rounding error keeps the gap open at the optimum."""
+    """Collective. A penalty lost in the gradient's rounding error keeps the gap open at the optimum."""
     now = history[-1]
     settled = len(history) > 2 and history[-3].objective - now.objective <= _FLAT * abs(now.objective)
     return settled and tol >= _FLAT and solver.problem.is_stationary(solver.state, solver.certificate)

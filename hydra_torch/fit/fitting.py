@@ -120,7 +120,7 @@ class Fit:
         ]
         self._torch_threads = 1 if backend.compiled else int(threads)
         with processes.busy():
-            #: Whether classes and folds may go whole to ranks: the caller has not said how to divide the work.
+            #: Whether classes and folds may go whole to ranks: the caller has named no way to divide it.
             self.may_share_out = (
                 backend.compiled and x0 is None and wanted_split(source, self.settings) == "auto"
             )

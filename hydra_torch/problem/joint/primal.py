@@ -246,7 +246,8 @@ class Joint(Primal):
         return self._certificate(x.count_nonzero(), by_rows, by_columns, active, gradient)
 
     def _on_active(self, state: State, active: Tensor | None) -> tuple[Term, Tensor, Tensor]:
-        assert isinstance(state, JointState) and active is not None
+        assert isinstance(state, JointState)
+        assert active is not None
         v = self.diagonal[active].repeat(self.outputs)
         return self.joint_term.on(active), state.on(active).reshape(-1), v
 

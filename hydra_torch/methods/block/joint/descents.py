@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....kernels.contract import Quadratic, step_weights
+from ....kernels.contract import Quadratic, Sweeper, step_weights
 from ....kernels.coupling import enter_pass, leave_pass, mix
 from ....problem.terms import nonzero
 from ....util.arrays import to_numpy
@@ -84,7 +84,8 @@ def sequential(model: JointModel, aim: Aim) -> tuple[Tensor, int]:
     totals = curvature.totals.expand(outputs).tolist() if problem.centred else [math.inf] * outputs
     own, weights = to_numpy(curvature.own), to_numpy(curvature.weights)
     p = np.zeros((1, shape[1])) if curvature.p is None else to_numpy(curvature.p)
-    rng, sweepers, (mean, before, u) = np.random.default_rng(model.seed), {}, np.empty((3, shape[1]))
+    rng, (mean, before, u) = np.random.default_rng(model.seed), np.empty((3, shape[1]))
+    sweepers: dict[int, Sweeper] = {}
     for k in map(int, np.flatnonzero(np.diff(cuts))):
         some = pairs[cuts[k] : cuts[k + 1]]
         matrix = problem.matrix.take(to_numpy(model.columns[some - k * width]), reuse=True)
@@ -102,7 +103,7 @@ def sequential(model: JointModel, aim: Aim) -> tuple[Tensor, int]:
             enter_pass(own[k % len(own)], weights, *line)
             if k in sweepers:
                 step, change = sweepers[k](x[cuts[k] : cuts[k + 1]], torch.from_numpy(u), 1.0, True)
-                value, moved = value + change, moved + step
+                value, moved = value + float(change), moved + float(step)
             leave_pass(*line)
         return _Point(x, image, value + mix(own, weights, p, s, mean) / 2, moved, aim.expired())
 
