@@ -45,7 +45,7 @@ def known_model() -> np.ndarray:
 
 
 def block(part: int, rows: slice) -> np.ndarray:
-    """The columns of some rows. Level k is drawn about as often as 1/k, and a field half follows its neighbour."""
+    """Some rows' columns. Level k is drawn about as often as 1/k. Some fields follow their neighbour."""
     rng = np.random.default_rng([part, rows.start])
     draws = rng.random((len(LEVELS), rows.stop - rows.start), np.float32)
     for field in range(1, len(LEVELS), 3):
@@ -111,10 +111,11 @@ def measure(tiny: Path, height: int) -> dict:
     rows = height / RANKS
     print(
         f"{height:,} rows: {seconds:.1f} s with loading, {report['rounds']} rounds, a relative gap of "
-        f"{report['gap'] / report['objective']:.0e}, {report['bytes_sent'] / 1e6:.0f} MB sent in all, and a peak of "
-        f"{peak / 1e6:,.0f} MB on a rank: 4 bytes a nonzero, and {peak / rows - 4 * 39:.0f} for each of its rows.\n"
-        f"  The held-out loss is {held_out_loss(x):.5f}, and the known model's {held_out_loss(known_model()):.5f}. "
-        f"{report['inner_solvers']}",
+        f"{report['gap'] / report['objective']:.0e}, {report['bytes_sent'] / 1e6:.0f} MB sent in all, "
+        f"and a peak of {peak / 1e6:,.0f} MB on a rank: 4 bytes a nonzero, "
+        f"and {peak / rows - 4 * 39:.0f} for each of its rows.\n"
+        f"  The held-out loss is {held_out_loss(x):.5f}, "
+        f"and the known model's {held_out_loss(known_model()):.5f}. {report['inner_solvers']}",
         flush=True,
     )
     return report | {"rows": rows, "seconds": seconds, "peak": peak}
@@ -132,7 +133,8 @@ def project(small: dict, large: dict) -> None:
     sending = large["rounds"] * network.all_reduce(ranks, large["bytes_sent"] / RANKS / large["rounds"])
     print(
         f"A projection, not a measurement: {ROWS:,.0f} rows on {NODES} nodes of {CORES} ranks take "
-        f"{along('seconds'):.0f} s of computing and {sending:.0f} s of messages, and {CORES * along('peak') / 1e9:.1f} GB "
+        f"{along('seconds'):.0f} s of computing and {sending:.0f} s of messages, "
+        f"and {CORES * along('peak') / 1e9:.1f} GB "
         f"on a node. It assumes the same rounds, cores as fast as these, {math.log2(ranks):.0f} hops of "
         f"{network.latency * 1e3:g} ms for each round, and {8 * LINK / 1e9:g} Gbit/s for each node."
     )

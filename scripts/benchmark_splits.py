@@ -67,7 +67,8 @@ def compare(name: str, solve, whole, own) -> None:
     ).values()
     if dist.get_rank() == 0:
         print(
-            f"{name}: {one:.3f} s on one thread. Two threads {one / threads:.2f}, two ranks {one / ranks:.2f}",
+            f"{name}: {one:.3f} s on one thread. "
+            f"Two threads {one / threads:.2f}, two ranks {one / ranks:.2f}",
             flush=True,
         )
 

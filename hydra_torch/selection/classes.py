@@ -43,7 +43,7 @@ def solve_classes(
     starts: Sequence[Any] | None = None,
     handed_over: Callable[[int], None] = lambda count: None,
 ) -> list[Result]:
-    """Collective. `run(fit, positive)` for each problem, as `each_class` sets it up, on any rank and thread."""
+    """Collective. `run(fit, positive)` for each problem of `each_class`, on any rank and thread."""
     problems = positives(fit)
     if len(problems) == 1:
         return [run(fit, positive) for positive in each_class(fit, reweigh, starts)]

@@ -135,8 +135,7 @@ def _in_touch(processes: Communicator, play: Callable[[], list[T]], halt: thread
         finally:
             halt.set()
     with processes.together():
-        answers = future.result()
-    return answers
+        return future.result()
 
 
 def _in_lanes(
@@ -147,7 +146,7 @@ def _in_lanes(
     shows: bool,
     halt: threading.Event,
 ) -> list[T]:
-    """A lane takes the next task when it is free. All have as many threads, so the bits do not depend on it."""
+    """A lane takes the next task when it is free. All have as many threads, so any gives the same bits."""
     waiting, answers = iter(list(enumerate(tasks))), dict[int, T]()
     backend = whole.backends[0]
 

@@ -101,7 +101,7 @@ def test_a_cut_off_compressed_file(tmp_path, packer):
             on_ranks(write(tmp_path / "data", packed[:length]), 2)
 
 
-@pytest.mark.parametrize("content", ["", "\n \n", "# only a comment\n", gzip.compress(b"")])
+@pytest.mark.parametrize("content", ["", "\n \n", "# only a comment\n", gzip.compress(b"", mtime=0)])
 def test_an_empty_file(tmp_path, content):
     path = write(tmp_path / "data", content)
     for attempt in (lambda: on_ranks(path, 2), lambda: in_chunks(path, 9)):
@@ -155,7 +155,7 @@ def test_part_files_share_one_index_base(tmp_path):
     files = {
         "part-2": "-1 1:1 2:1\n",
         "part-10.gz": gzip.compress(b"1 0:1 2:1"),
-        "part-1": gzip.compress(b""),
+        "part-1": gzip.compress(b"", mtime=0),
     }
     for name, content in {
         **files,

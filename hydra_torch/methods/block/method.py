@@ -64,10 +64,10 @@ class BlockStepper(Stepper):
         state.epochs += work.readings * chosen.size.entries / max(1.0, self.ruler.setting.size.entries)
 
     def _outdone_after(self, solver: InnerSolver, chosen: WorkingSet) -> float:
-        """The passes after which another solver would have been cheaper, so that a bad forecast costs little."""
+        """The passes after which another solver would have been cheaper, in case the forecast is bad."""
         if solver.cost(chosen, chosen.passes) > _WORTH_WATCHING:
             for passes in 2 * chosen.passes, 4 * chosen.passes, 8 * chosen.passes:
-                if min(self.solvers, key=lambda other: other.cost(chosen, passes)) is not solver:  # noqa: B023
+                if min(self.solvers, key=lambda other: other.cost(chosen, passes)) is not solver:
                     return passes
         return math.inf
 

@@ -39,7 +39,7 @@ class GramModel:
         self.diagonal = squares if self.mass is None else centred(squares, self.mass, model.total)
 
     def minimise(self, goal: Goal, expired: Callable[[], bool], spare: int) -> tuple[Array, float, int]:
-        """The best point, the model's value there, and the passes taken. `spare` more cost next to nothing."""
+        """The best point, the model's value there, and the passes taken. `spare` more cost little."""
         if is_smooth(self.model.term) and not sp.issparse(self.gram):
             return *self._solved(), 1
         if self.model.term.compiled() is not None:
