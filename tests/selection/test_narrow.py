@@ -1,5 +1,7 @@
 """Cross-validation from Gram matrices, against fits of each fold's own rows."""
 
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,3 +126,10 @@ def test_a_path_is_the_one_that_the_solver_finds(A, settings):
         assert (ours.nonzeros, ours.intercept) == (theirs.nonzeros, pytest.approx(theirs.intercept, rel=1e-4))
         np.testing.assert_allclose(ours.x, theirs.x, atol=1e-3)
         np.testing.assert_allclose(ours.model.x, theirs.model.x, atol=1e-3)
+
+
+def test_a_small_fit_starts_no_thread(monkeypatch):
+    started = []
+    monkeypatch.setattr(threading.Thread, "start", started.append)
+    assert estimators.LassoCV(threads=4).fit(X, Y).coef_.any()
+    assert not started

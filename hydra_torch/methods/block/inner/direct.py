@@ -30,7 +30,7 @@ class Direct(OverRows):
     """Its work does not grow with the condition number, which it does not square as a Gram matrix would.
 
     It takes over once the others have spent about what it costs. It also takes least squares with next
-    to no penalty, where that is instant or the columns outnumber the rows, and finds the solution of least norm.
+    to no penalty, where that is instant or the columns outnumber the rows, and finds the shortest solution.
     """
 
     name = "direct"
