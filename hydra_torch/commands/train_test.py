@@ -10,7 +10,7 @@ from ..comm import Communicator
 from ..errors import InputError
 from ..fit.fitting import Fit
 from ..formats import ReadOptions
-from ..formats.header import exists
+from ..formats.files import exists
 from ..results.metrics import Tally
 from ..results.model import Model
 from ..selection.classes import positives

@@ -13,7 +13,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, BinaryIO, cast
 
 from ..errors import InputError, import_extra
@@ -195,6 +195,13 @@ class Pipe(DataFile):
         source = DataFile(Local(path), os.path.getsize(path), self.stated_encoding)
         source.name = self.name
         return source
+
+
+def exists(path: str) -> bool:
+    """A URL that does not answer counts, so that the attempt to read it gives the reason."""
+    with suppress(OSError):
+        return locate(path).exists()
+    return "://" in path
 
 
 def find_sources(path: str, encoding: str | None, stack: ExitStack) -> list[DataFile]:

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from ..errors import InputError
@@ -10,7 +9,7 @@ from ..tables.converting import is_target
 from ..tables.names import Names, listed, shown, tidy
 from ..tables.request import Request, resolved
 from ..tables.schema import Schema
-from ..util.storage import locate
+from .files import exists
 from .limits import MAX_TABLE_COLUMNS
 from .options import Like, ReadOptions
 
@@ -124,10 +123,3 @@ def _targets(names: Names, options: ReadOptions, known: Schema) -> list[int]:
     places = [names.find(name, "") for name in known.targets]
     found = {names.names[place] for place in places}.difference(known.targets)
     return places if found.isdisjoint(known.names or ()) else []
-
-
-def exists(path: str) -> bool:
-    """A URL that does not answer counts, so that the attempt to read it gives the reason."""
-    with suppress(OSError):
-        return locate(path).exists()
-    return "://" in path

@@ -20,8 +20,7 @@ from ..tables.spelling import (
 from ..util.arrays import Array
 from .blocks import Reader, Share, stacked
 from .detect import format_of, reader_for, usable_sources
-from .files import HEAD_BYTES, DataFile, sample_checksum
-from .header import exists
+from .files import HEAD_BYTES, DataFile, exists, sample_checksum
 from .lines import parsed_blocks
 from .number_marks import decimal_mark
 from .numpy_files import stored_arrays
