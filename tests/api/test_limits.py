@@ -15,7 +15,8 @@ A, Y = oracle.problem()
 
 
 def solve(**options):
-    return ht.solve(A, Y, penalty=ht.L1(0.1), ranks=2, **options)
+    """Least squares on so few columns would be done in one step, before any limit."""
+    return ht.solve(A, Y > 0, loss="logistic", penalty=ht.L1(0.1), ranks=2, **options)
 
 
 @pytest.mark.parametrize("method", [ht.BlockHydra(), ht.Hydra(tau=1)])
