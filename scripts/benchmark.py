@@ -49,6 +49,7 @@ def rematch(fits: dict[str, tuple[Fit, float]], rounds: int) -> dict[str, float]
     for _ in range(rounds):
         for name, (fit, tol) in fits.items():
             if not 3 < best[name] < math.inf:
+                time.sleep(0.3)  # the last one's OpenMP and BLAS threads may still be spinning
                 best[name] = min(best[name], timed(fit, tol)[0])
     return best
 

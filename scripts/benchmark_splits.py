@@ -49,12 +49,15 @@ def two_against_one() -> None:
     sizes = ht.BlockAngular(columns=200_000, local_rows=400_000, local_row_nonzeros=60, support=40_000)
     part, whole = sizes.generate(group=group), None if rank else sizes.generate(ranks=2)
     solve = partial(ht.solve, penalty=ht.L1(1.0))
-    compare("block-angular", solve, whole and (whole.A, whole.y), lambda: (part.A, part.y))
+    compare("block-angular", solve, whole and (whole.A, whole.y), lambda: (part.A, part.y), False)
     dist.destroy_process_group()
 
 
-def compare(name: str, solve, whole, own) -> None:
-    """To the certified gap of 1e-6. The check of the matrix is timed in all three."""
+def compare(name: str, solve, whole, own, whole_on_both: bool = True) -> None:
+    """To the certified gap of 1e-6. The check of the matrix is timed in all.
+
+    Two separate fits at once show what the machine's second core can give at most.
+    """
 
     def alone(threads: int) -> None:
         if dist.get_rank() == 0:
@@ -62,13 +65,15 @@ def compare(name: str, solve, whole, own) -> None:
         dist.barrier()
 
     runs = {"one": partial(alone, 1), "threads": partial(alone, 2)}
-    one, threads, ranks = best_times(
-        runs | {"ranks": lambda: solve(*own(), threads=1, group=dist.group.WORLD)}, 6
-    ).values()
+    runs["ranks"] = lambda: solve(*own(), threads=1, group=dist.group.WORLD)
+    if whole_on_both:
+        runs["both"] = lambda: (solve(*whole, threads=1), dist.barrier())
+    one, threads, ranks, *both = best_times(runs, 5).values()
     if dist.get_rank() == 0:
         print(
             f"{name}: {one:.3f} s on one thread. "
-            f"Two threads {one / threads:.2f}, two ranks {one / ranks:.2f}",
+            f"Two threads {one / threads:.2f}, two ranks {one / ranks:.2f}"
+            + "".join(f", two separate fits at once {2 * one / seconds:.2f}" for seconds in both),
             flush=True,
         )
 

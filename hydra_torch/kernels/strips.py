@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..util.arrays import Array
+from ..util.lazy import lazy
 from . import loops, strip_loops
 from .columns import Columns
 from .contract import triangle
@@ -90,6 +91,10 @@ class Strip:
         turned = Columns(self.starts, self.slots, self.values, self.width).transposed()
         return turned.starts[:-1], turned.starts[1:], turned.row_indices() + self.top, turned._stored_values
 
+    @lazy
+    def _parts(self) -> list[slice]:
+        return _row_parts(self.starts, self.workers)
+
     def hessian_times(self, weights: Array | None, h: Array) -> Array:
         """Aᵀ(weights·A h). The weights are those of all rows, and None for ones."""
 
@@ -100,7 +105,7 @@ class Strip:
             )
             return out
 
-        total, *others = self.workers.each(add_rows, _row_parts(self.starts, self.workers))
+        total, *others = self.workers.each(add_rows, self._parts)
         for other in others:
             total += other
         return total

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ....kernels.contract import Quadratic
-from ....problem.base import Problem
+from ....problem.base import Certificate, Problem, State
 from ....problem.terms import Elastic
 from ....util.arrays import Array, pick, to_numpy
 from ...base import Budget
@@ -31,6 +31,8 @@ _COLUMN, _CALLS = 3e-8, 2e-4
 #: Seconds to factor it, over the cube of its width; and for a row in a certificate.
 _FACTORING, _ROW = 2e-11, 3e-8
 _MOST_NONZEROS, _MOST_KEPT_WEIGHTS = 2**26, 2**20
+#: The binary digits that a step on a new matrix gains, near the optimum.
+_NEWTON_BITS = 15
 #: Up to this width, float32 would save little.
 _NARROW = 128
 #: A sample with this many rows for each column gains about two digits a step.
@@ -79,6 +81,8 @@ class Gram(OverRows):
         self._rough: tuple[WorkingSet, bool] | None = None
         #: The nonzeros of the last one, over those that independent columns would give.
         self._fill = 1.0
+        #: If the last step was on old weights: its penalty, and the error before it.
+        self._last_reuse: tuple[object, float] | None = None
 
     @property
     def _exact(self) -> bool:
@@ -89,6 +93,18 @@ class Gram(OverRows):
             self._stop_sampling()
         if not (settled or self.problem.quadratic):
             self._store = None
+
+    def minimise(self, state: State, chosen: WorkingSet, certificate: Certificate, budget: Budget) -> Work:
+        """An old matrix is given up once its steps gain fewer digits a second than a new one's would."""
+        term, error = self._last_reuse or (None, 0.0)
+        if term is self.problem.term and self._plan is not None and certificate.error > 10 * budget.tol:
+            rest = self._rest_of_step(chosen.size)
+            gained = math.frexp(error / certificate.error)[1]
+            if gained * (rest + self._plan.building) < _NEWTON_BITS * rest:
+                self._store = None
+        reuses = self._store is not None and not self.problem.quadratic
+        self._last_reuse = (self.problem.term, certificate.error) if reuses else None
+        return super().minimise(state, chosen, certificate, budget)
 
     def _stop_sampling(self) -> None:
         if self._stride > 1:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ....kernels.contract import Quadratic, step_weights
+from ....kernels.contract import Matrix, Quadratic, step_weights
 from ....placement.columns import ColumnPlacement
 from ....problem.terms import Elastic
 from ...base import Budget
@@ -18,13 +18,16 @@ from ..sizes import Size
 from ..working_set import WorkingSet
 from .base import Work
 from .newton import Goal, Move
-from .over_rows import Block, OverRows, Progress
+from .over_rows import Block, Hessian, OverRows, Progress
 from .passes import pass_seconds, turning_seconds
 from .subproblem import Subproblem
 
 #: With this many rows for each column, a rank's Hessian is near enough to that of all.
 _ROWS_PER_COLUMN = 4
 _PASSES = 2
+#: Its cost is raised, as it may have to retire with little done. More so where the rows have so few
+#: entries that a Gram matrix, which cannot fail, costs about the same.
+_RISK, _SHORT_ROW = 1.25, 16
 #: A working set that takes more turns than this would be solved sooner by another solver.
 _MOST_TURNS = 12
 #: The most entries that a rank copies into columns.
@@ -34,8 +37,8 @@ _MOST_TURNED = 2**24
 class _Own:
     """One rank's model, on columns that are scaled to have the curvature that they have in all rows."""
 
-    def __init__(self, block: Block, model: Quadratic, diagonal: Tensor) -> None:
-        self.matrix, term = block.matrix.take(block.columns).by_columns(), model.term
+    def __init__(self, block: Block, matrix: Matrix, model: Quadratic, diagonal: Tensor) -> None:
+        self.matrix, term = matrix, model.term
         assert isinstance(term, Elastic)
         total, centred = math.inf, model.total < math.inf
         if centred:
@@ -78,9 +81,10 @@ class LocalPasses(OverRows):
         )
         if not suits:
             return math.inf
-        turn = self._product(size) + 2 * setting.exchange(size.width) + setting.exchange(1)
+        turn = 2 * self._product(size) + 2 * setting.exchange(size.width) + setting.exchange(1)
         each = pass_seconds(setting, size, setting.ranks * size.width) + turn / _PASSES
-        return turning_seconds(setting, size) / setting.ranks + self._laying_out(size) + passes * each
+        risk = _RISK if size.entries >= _SHORT_ROW * size.height else 2 * _RISK
+        return risk * (turning_seconds(setting, size) / setting.ranks + passes * each)
 
     def message(self, size: Size) -> float:
         return 8 * size.width
@@ -88,8 +92,9 @@ class LocalPasses(OverRows):
     def _solve_block(
         self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
     ) -> Move:
-        hessian, term, placement = self._hessian(block, model), model.term, block.placement
-        own, now = _Own(block, model, hessian.diagonal), Progress(model.origin, model.linear)
+        matrix, term, placement = block.matrix.take(block.columns).by_columns(), model.term, block.placement
+        hessian = Hessian.of(block, matrix, model, laid_out=False)
+        own, now = _Own(block, matrix, model, hessian.diagonal), Progress(model.origin, model.linear)
         v, leads, overshoots = step_weights(hessian.diagonal, term), placement.rank == 0, 0
         enough = max(goal.enough, goal.reduction * now.violation(term, v))
         for turns in range(1, min(_MOST_TURNS, 1 + budget.rounds // 3) + 1):

@@ -54,8 +54,8 @@ class Hessian:
     total: float
 
     @classmethod
-    def of(cls, block: Block, matrix: Matrix, model: Quadratic) -> "Hessian":
-        """Collective. `matrix` has the block's columns."""
+    def of(cls, block: Block, matrix: Matrix, model: Quadratic, laid_out: bool = True) -> "Hessian":
+        """Collective. `matrix` has the block's columns. A few products do not repay having it `laid_out`."""
         weights = model.weights
         diagonal, mean, total = model.diagonal, None, math.inf
         if model.total < math.inf:
@@ -71,6 +71,8 @@ class Hessian:
             diagonal, mean = centred(squares, mass, total), mass / total
         elif diagonal is None:
             diagonal = block.placement.add_up(matrix.squares(weights))
+        if not laid_out:
+            return cls(Matrix.hessian(matrix, weights), diagonal, mean, total)
         # float32 holds the entries unless a column is tiny or huge, or its mean would take all its digits.
         usual = (diagonal == 0) | ((diagonal > 1e-30) & (diagonal < 1e30))
         if mean is not None:
