@@ -1,6 +1,6 @@
 """What a second core or rank gains, and the rounds and bytes that many ranks need.
 
-    python scripts/benchmark_splits.py [cores] [busy] [rounds]
+    python scripts/benchmark_splits.py [cores] [tall] [busy] [rounds]
 
 Each figure is a count, or a ratio of best times that were taken in turns. Keep the machine quiet.
 """
@@ -8,8 +8,10 @@ Each figure is a count, or a ratio of best times that were taken in turns. Keep 
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import scipy.sparse as sp
 import torch.distributed as dist
 from contest.cases import CASES
@@ -34,26 +36,39 @@ def solver(case):
 
 
 def cores() -> None:
-    torchrun(2, __file__)
+    torchrun(2, __file__, "cores")
 
 
-def two_against_one() -> None:
-    """Runs under torchrun. Each rank is passed its own part, and rank 0 also solves the whole alone."""
-    dist.init_process_group("gloo")
+def tall() -> None:
+    """flights with every row six times, where a fit's serial parts weigh less."""
+    torchrun(2, __file__, "tall")
+
+
+def compare_case(name: str, case, turns: int = 5) -> None:
+    """Each rank is passed its own rows, and also solves the whole alone."""
+    rank = dist.get_rank()
+    rows = slice(len(case.y) * rank // 2, len(case.y) * (rank + 1) // 2)
+    own = sp.csc_array(case.A[rows])
+    compare(name, solver(case), (case.A, case.y), lambda: (ht.RowShard(own), case.y[rows]), turns)
+
+
+def tall_on_two() -> None:
+    case = CASES["flights-logistic-l1"]()
+    case = replace(case, A=sp.vstack([case.A] * 6, "csc"), y=np.tile(case.y, 6), l1=6 * case.l1)
+    compare_case("flights-logistic-l1, six times the rows", case, turns=3)
+
+
+def cores_on_two() -> None:
     group, rank = dist.group.WORLD, dist.get_rank()
     for name in TIMED:
-        case = CASES[name]()
-        rows = slice(len(case.y) * rank // 2, len(case.y) * (rank + 1) // 2)
-        own = sp.csc_array(case.A[rows])
-        compare(name, solver(case), (case.A, case.y), lambda own=own, y=case.y[rows]: (ht.RowShard(own), y))
+        compare_case(name, CASES[name]())
     sizes = ht.BlockAngular(columns=200_000, local_rows=400_000, local_row_nonzeros=60, support=40_000)
     part, whole = sizes.generate(group=group), None if rank else sizes.generate(ranks=2)
     solve = partial(ht.solve, penalty=ht.L1(1.0))
-    compare("block-angular", solve, whole and (whole.A, whole.y), lambda: (part.A, part.y), False)
-    dist.destroy_process_group()
+    compare("block-angular", solve, whole and (whole.A, whole.y), lambda: (part.A, part.y), 5, False)
 
 
-def compare(name: str, solve, whole, own, whole_on_both: bool = True) -> None:
+def compare(name: str, solve, whole, own, turns: int, whole_on_both: bool = True) -> None:
     """To the certified gap of 1e-6. The check of the matrix is timed in all.
 
     Two separate fits at once show what the machine's second core can give at most.
@@ -68,7 +83,7 @@ def compare(name: str, solve, whole, own, whole_on_both: bool = True) -> None:
     runs["ranks"] = lambda: solve(*own(), threads=1, group=dist.group.WORLD)
     if whole_on_both:
         runs["both"] = lambda: (solve(*whole, threads=1), dist.barrier())
-    one, threads, ranks, *both = best_times(runs, 5).values()
+    one, threads, ranks, *both = best_times(runs, turns).values()
     if dist.get_rank() == 0:
         print(
             f"{name}: {one:.3f} s on one thread. "
@@ -120,6 +135,8 @@ def rounds() -> None:
 
 if __name__ == "__main__":
     if "LOCAL_RANK" in os.environ:
-        two_against_one()
+        dist.init_process_group("gloo")
+        (tall_on_two if sys.argv[1] == "tall" else cores_on_two)()
+        dist.destroy_process_group()
     else:
-        run_parts(__doc__, cores, busy, rounds)
+        run_parts(__doc__, cores, tall, busy, rounds)

@@ -12,11 +12,13 @@ from .workers import Workers
 
 #: A meeting of the threads costs about as much as this many entries for each, and more among many.
 _ENTRIES_PER_MEETING, _MOST_PARTS = 64, 8
+#: A thread that starts late holds up all, for about as long as this many entries take.
+_LEAST_PART = 2**19
 
 
 def sweep_parts(threads: int, entries: float, width: float) -> int:
     """How many threads a pass over such columns is worth."""
-    return int(max(1, min(threads, _MOST_PARTS, entries // max(_ENTRIES_PER_MEETING * width, 2**16))))
+    return int(max(1, min(threads, _MOST_PARTS, entries // max(_ENTRIES_PER_MEETING * width, _LEAST_PART))))
 
 
 def part_bounds(

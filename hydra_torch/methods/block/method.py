@@ -78,7 +78,7 @@ class BlockStepper(Stepper):
                 chosen, passes=max(self.passes, _EARLY_PASSES), horizon=max(1.0, self.used.total() / 2)
             )
         digits = 0.3 * (math.frexp(min(certificate.error, 1.0))[1] - math.frexp(tol or 1e-6)[1])
-        horizon = max(1.0, 1 + digits / 2, self.used.total() / 2)
+        horizon = max(1.0, (1 + digits) / 2, self.used.total() / 2)
         return replace(chosen, passes=max(self.passes, USUAL_PASSES), horizon=horizon)
 
     def details(self, state: State) -> dict[str, Any]:
