@@ -33,7 +33,7 @@ class DeviceColumns(Columns):
         return cls(lines_of(turned).to(device).T)
 
     @lazy
-    def _stored_values(self) -> Array:  # type: ignore[override]
+    def _stored_values(self) -> Array:
         return np.ascontiguousarray(to_numpy(self.lines)).reshape(-1)
 
     @property

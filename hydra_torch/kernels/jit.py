@@ -45,7 +45,7 @@ def intrinsic(define: Callable[..., Any], plain: Callable[..., Any]) -> Any:
 
 def _cached(function: F, fastmath: bool | set[str]) -> F:
     if numba.config.DISABLE_JIT:  # compiled arithmetic overflows in silence, and the hashes rely on that
-        return cast(F, np.errstate(all="ignore")(function))
+        return np.errstate(all="ignore")(function)
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
     try:
         compiled = numba.njit(function, cache=True, **options)

@@ -227,7 +227,7 @@ def _step(starts: Array, rows: Array | None, values: Array | None, w: Work, top:
         head = starts[np.uint64(min(samples[np.uint64(min(place + _PAGES_AHEAD, final))], widest))]
         _fetch(rows, values, head)
         soon = np.uint64(min(samples[np.uint64(min(place + _ENTRIES_AHEAD, final))], widest))
-        i = np.int64(np.uint32(samples[np.uint64(place)]))
+        i: Any = np.int64(np.uint32(samples[np.uint64(place)]))
         begin, end, old, mean = starts[i], starts[i + 1], x[i], _at(w.mean, i)
         if len(w.u) > _UNCACHED_ROWS:
             following = np.uint64(min(samples[np.uint64(min(place + 1, final))], widest))
@@ -289,7 +289,8 @@ def _apply(
 def run(starts: Array, rows: Array | None, values: Array | None, w: Work) -> None:
     """Every thread calls this with the same arguments."""
     parts, height = len(w.cuts) - 1, len(w.out)
-    tasks, task = 2 * parts * (len(w.samples) // w.tau), np.int64(-1)
+    tasks = 2 * parts * (len(w.samples) // w.tau)
+    task: Any = np.int64(-1)
     while True:
         task = _next_task(w.tickets, parts, tasks, task)
         if task >= tasks:

@@ -38,7 +38,7 @@ def scan_rows(starts: Array, rows: Array) -> tuple[int, int]:
 def count_by_digits(lengths: Array, counts: Array, sums: Array) -> None:
     """Count and add up numbers by how many binary digits they have, which a float's exponent tells."""
     for k in range(len(lengths)):
-        digits = max(0, np.float64(lengths[k]).view(np.int64) // 2**52 - 1022)
+        digits = max(0, int(np.float64(lengths[k]).view(np.int64)) // 2**52 - 1022)
         counts[digits] += 1
         sums[digits] += lengths[k]
 

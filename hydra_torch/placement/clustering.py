@@ -112,7 +112,7 @@ def _cut(scores: Array, loads: Array, owners: Array, left: Array, right: Array) 
     cut, sides = ideal.clip(below, up_to).clip(ideal - slack, ideal + slack), np.sign(scores)
     # Only the columns of the sign that is cut into need sorting.
     sign = (cut > up_to).astype(np.int8) - (cut < below)
-    cut -= np.choose(sign + 1, (0, below, up_to))
+    cut -= np.choose(sign + 1, (np.zeros_like(below), below, up_to))
     doubtful, sides = np.flatnonzero(sides == sign[owners]), np.where(sides > sign[owners], 1.0, -1.0)
     theirs = np.choose(sign + 1, (below, up_to - below, total - up_to))
     cut += np.cumsum(theirs) - theirs

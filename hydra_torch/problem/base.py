@@ -128,7 +128,7 @@ class Problem(ABC):
         """Take the penalty on the columns that the caller passed."""
 
     @abstractmethod
-    def start(self, x0: Array | None = None, intercept: float | None = None) -> State:
+    def start(self, x0: Array | None = None, intercept: Any = None) -> State:
         """The state for these coefficients, given for the columns that the caller passed."""
 
     @abstractmethod

@@ -63,7 +63,9 @@ def plot(results: dict[str, Any], path: Path) -> None:
     across = min(5, len(results))
     down = math.ceil(len(results) / across)
     figure = Figure(figsize=(3.1 * max(across, 2), 2.6 * down + 0.7), layout="constrained")
-    colours = {name: f"C{index}" for index, name in enumerate([*OURS, *PEERS])}
+    colours = dict(
+        zip([*OURS, *PEERS], [*(f"C{index}" for index in range(10)), "black", "gold"], strict=True)
+    )
     handles = {}
     for place, (case, result) in enumerate(results.items(), 1):
         axes = figure.add_subplot(down, across, place)
@@ -78,7 +80,13 @@ def plot(results: dict[str, Any], path: Path) -> None:
         axes.set_xlim(0.03, 30)
     figure.supxlabel("seconds")
     figure.supylabel("(L − L*) / L*")
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=len(handles), frameon=False)
+    figure.legend(
+        handles.values(),
+        handles,
+        loc="outside upper center",
+        ncols=min(len(handles), across + 1),
+        frameon=False,
+    )
     figure.savefig(path, dpi=90)
 
 

@@ -115,7 +115,7 @@ class Snapshot:
 
 def _numbers(columns: Array, lines: Array, outputs: int) -> Array:
     """With several outputs, each coefficient has a number of its own. The intercepts are column -1."""
-    return (columns + 1) * outputs + lines
+    return np.asarray((columns + 1) * outputs + lines)
 
 
 def fingerprint(data: Dataset) -> dict[str, Any]:

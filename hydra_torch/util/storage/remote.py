@@ -104,7 +104,7 @@ class Remote(Location):
         try:
             yield
         except Exception as error:
-            kinds = {FileNotFoundError: errno.ENOENT, PermissionError: errno.EACCES}
+            kinds: dict[type, int] = {FileNotFoundError: errno.ENOENT, PermissionError: errno.EACCES}
             raise OSError(kinds.get(type(error), errno.EIO), self._server.reason(error), str(self)) from None
 
     @property
