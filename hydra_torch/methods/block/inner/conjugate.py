@@ -42,9 +42,9 @@ class ConjugateGradients(OverRows):
         return 8 * size.width
 
     def _preconditioner(self, size: Size, model: Quadratic) -> Recycled:
-        """With no kink, every working set has all columns. The memory may slow a round by about a fifth."""
+        """With no kink, every working set has all columns. The memory costs a tenth of one core's product."""
         memory = int(
-            min(_MOST_RECYCLED, self._product(size) * self.setting.threads / (5 * _RECYCLING * size.width))
+            min(_MOST_RECYCLED, self._product(size) * self.setting.cores / (10 * _RECYCLING * size.width))
         )
         if self._recycled is None or self._recycled.width != len(model.origin):
             self._recycled = Recycled(model.origin, memory if memory >= 8 else 0)
