@@ -17,7 +17,7 @@ import torch
 import hydra_torch as ht
 from hydra_torch import estimators
 
-COMMANDS = ("train", "predict", "shard", "analyze")
+COMMANDS = ("train", "predict", "inspect", "shard", "analyze")
 _RNG = np.random.default_rng(0)
 A = _RNG.normal(size=(40, 4))
 Y = np.sign(A[:, 0] + _RNG.normal(size=40))
@@ -58,6 +58,13 @@ def _samples():
         "BlockAngular": sizes,
         "BlockAngular.generate": sizes.generate(),
         "Shard": ht.Shard(A, range(4)),
+        "RowShard": ht.RowShard(A),
+        "Encoding": ht.Encoding(),
+        "Huber": ht.Huber(1.0),
+        "Tweedie": ht.Tweedie(1.5),
+        "Model.coefficients": result.model.coefficients(),
+        "Model.coefficients[0]": result.model.coefficients()[0],
+        "Analysis.default": analysis.default,
         "Hydra": ht.Hydra(),
         "L1": ht.L1(1),
         "HydraOptimizer": optimizer,
@@ -89,7 +96,10 @@ def _flags(command):
 def _keys(value):
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return _keys(value[0])
-    return {key: _keys(item) for key, item in value.items()} if isinstance(value, dict) else {}
+    if not isinstance(value, dict):
+        return {}
+    # Which inner solvers ran is a finding about the data, as the values are.
+    return {key: {} if key == "inner_solvers" else _keys(item) for key, item in value.items()}
 
 
 def _reports(folder):
@@ -99,6 +109,7 @@ def _reports(folder):
     runs = {
         "train": [*table, "--l1=1", "--quiet"],
         "train --cv": [*table, "--cv=2", "--quiet"],
+        "train --holdout": [*table, "--loss=logistic", "--l1=1", "--holdout=0.25", "--quiet"],
         "train --method hydra": [*table, "--l1=1", "--method=hydra", "--quiet"],
         "train without data": ["--columns=200", "--local-rows=300", "--shared-rows=10", "--quiet"],
         "analyze": [*table, "--ranks=2"],
