@@ -14,11 +14,11 @@ from torch import Tensor
 from .api.solving import require_solve_arguments
 from .data.vectors import as_vector
 from .errors import InputError
-from .fit.driver import Solver
 from .fit.fitting import Fit
 from .fit.loading import Extent
 from .fit.outcome import passed_coefficients
 from .methods.base import Budget
+from .methods.stepwise import StepwiseSolver
 from .problem.penalties import L1, L2, AnyPenalty, Box, StandardPenalty
 from .util.arrays import Array, to_numpy
 
@@ -63,7 +63,7 @@ class HydraOptimizer(torch.optim.Optimizer):
         require_solve_arguments("HydraOptimizer", settings, but=_RUN_ARGUMENTS)
         settings.setdefault("intercept", bias is not None)
         self._fit = fit = Fit(A, y, primal=True, **settings)
-        self._bias = bias
+        self._bias, fit.stepwise = bias, True  # a step must depend on the saved state alone
         #: The duality gap after the last step, or None where there is none.
         self.gap: float | None = None
         #: Whether the ranks' own states are the ones that `state` describes.
@@ -123,17 +123,17 @@ class HydraOptimizer(torch.optim.Optimizer):
         self._in_step = True
         return objective
 
-    def _advance(self, solver: Solver) -> tuple[float, float | None, dict[str, Any]]:
+    def _advance(self, solver: StepwiseSolver) -> tuple[float, float | None, dict[str, Any]]:
         solver.step(Budget(solver.stepper.round_limit))
         return solver.certificate.objective, solver.certificate.gap, self._describe(solver)
 
-    def _describe(self, solver: Solver) -> dict[str, Any]:
+    def _describe(self, solver: StepwiseSolver) -> dict[str, Any]:
         """The state in the caller's coordinates, so that it loads on any number of ranks."""
         problem, state = solver.problem, solver.state
         own = problem.coefficients(state)
         saved = {name: getattr(state, name) for name in _COUNTERS}
         saved |= {
-            "x": passed_coefficients(problem, own, self._fit.extent).dense(),
+            "x": passed_coefficients(solver, own, self._fit.extent).dense(),
             "intercept": torch.tensor(own.intercept) if problem.outputs else own.intercept,
         }
         if self._fit.dual:  # the hinge loss, whose point cannot be found again from x
@@ -164,7 +164,7 @@ class HydraOptimizer(torch.optim.Optimizer):
         shared, counters = fit.team.processes.gather_json([b.tolist(), counters])[0]
         intercept: Any = np.array(shared) if fit.extent.outputs else shared[0]
 
-        def restart(solver: Solver) -> None:
+        def restart(solver: StepwiseSolver) -> None:
             problem = solver.problem
             agreed = x if fit.extent.own_columns else problem.placement.from_leader(x)
             state = problem.start(agreed.reshape(self._shape), intercept)

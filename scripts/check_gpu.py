@@ -76,7 +76,7 @@ def cases() -> Iterator[Case]:
         if name == "local passes":  # for the compiled kernels alone
             continue
         listed += [(loss, "L2", name) for loss in ("square", "logistic", "poisson")]
-        kinks = {"conjugate gradients": (), "direct": ("L1", "Box")}.get(name, ("L1", "Box", "GroupL1"))
+        kinks = () if name == "conjugate gradients" else ("L1", "Box", "GroupL1")
         listed += [("square", kind, name) for kind in kinks]
     listed += [("square", "L1", "ra-ps"), ("logistic", "GroupL1", "ra-fp"), ("square", "Box", "asl-fp")]
     listed += [("logistic", "L1", "ra-ps"), ("squared_hinge", "L2", "ra-ps"), ("hinge", "L2", "ra-ps")]
@@ -86,6 +86,8 @@ def cases() -> Iterator[Case]:
         split = (None, "rows", "columns")[(turn + turn // 3) % 3]
         if split == "rows" and way in ("passes", *PROTOCOLS):
             split = "columns"
+        if split == "columns" and way == "Newton":
+            split = "rows"
         joint = loss in ("softmax", "3 outputs")
         yield Case(loss, penalty, STORAGES[turn % 4], split, way, options[turn % (4 if joint else 5)])
 
@@ -155,10 +157,8 @@ def measure(A: Any, options: dict[str, Any], device: torch.device) -> tuple[floa
     before, started = module.memory_allocated(device), time.perf_counter()
     ht.solve(A, **options, device=device)
     module.synchronize(device)
-    seconds, share = (
-        time.perf_counter() - started,
-        A.nnz * (4 + A.dtype.itemsize) if sp.issparse(A) else A.nbytes,
-    )
+    seconds = time.perf_counter() - started
+    share = A.nnz * (4 + A.dtype.itemsize) if sp.issparse(A) else A.nbytes
     return seconds, (module.max_memory_allocated(device) - before) / share
 
 

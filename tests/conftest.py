@@ -15,6 +15,14 @@ def data():
     return DATA
 
 
+@pytest.fixture
+def stepwise(monkeypatch):
+    """Small problems go to the stepwise solver, as large ones do."""
+    from inner_solvers import without_core
+
+    without_core(monkeypatch)
+
+
 @pytest.fixture(scope="session")
 def torchrun():
     """torchrun(ranks, *arguments) runs real Gloo processes on a free loopback port."""

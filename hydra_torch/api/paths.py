@@ -4,23 +4,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, require_number
 from ..fit.deviations import measure_columns
 from ..fit.fitting import Fit
 from ..fit.progress import counting
 from ..fit.resuming import Checkpoints
 from ..fit.settings import penalty_facts
+from ..problem.family import Family
 from ..problem.losses import traits_of
 from ..problem.penalties import AnyPenalty, Penalty, StandardPenalty
 from ..results.path import Path
 from ..results.result import Record, Result
 from ..selection.folds import Folds
 from ..selection.scores import link_of
-from ..selection.strengths import Family, checked_strengths, grid, top_strength, usual_penalty
+from ..selection.strengths import checked_strengths, grid, top_strength, usual_penalty
 from ..selection.sweep import Sweep
-from ..selection.validation import Validation
+from ..selection.validation import validated
 from ..store.files import StrPath, require_shared_folder
 from ..util.storage import locate
 from .solving import require_solve_arguments
@@ -67,7 +66,7 @@ def path(
     with processes.together():
         if fixed is not None and isinstance(penalty, Penalty):
             raise InputError("fixed cannot be added to your own penalty")
-        family = Family(penalty, StandardPenalty() if fixed is None else fixed)
+        family = Family(penalty) if fixed is None else Family(penalty, fixed)
         values = checked_strengths(strengths, min_ratio)
         if metric is not None and cv is None:
             raise InputError("metric is what cross-validation chooses by: give cv=5 too, for example")
@@ -84,6 +83,7 @@ def path(
     if fixed is not None and fixed.groups is not None:
         raise InputError("a GroupL1 decides how columns are divided, so it goes in penalty, not in fixed")
     if isinstance(values, int):
+        fit.points = values
         values = grid(*top_strength(fit, family), values, min_ratio)
 
     def run(fit: Fit, place: str, callback: Callable[[Record], object] | None = None) -> Result:
@@ -91,16 +91,15 @@ def path(
 
     with counting(progress if processes.rank == 0 else False) as job:
         job.plan(len(values) * (1 if folds is None else 1 + folds.count), len(values))
-        watched = saved is not None or callback is not None
+        watched = bool(processes.max(saved is not None or callback is not None)[0])
         sweep = Sweep(family, values, job, lambda fit, place: run(fit, place, callback), watched)
         results = sweep.within(fit, max_nonzeros)[0]
+        if not fit.extent.own_columns:
+            measure_columns(fit, [part.model for part in results.parts])
         sweep, scores = Sweep(family, values[: len(results)], job, run, saved is not None), None
         job.plan(0 if folds is None else len(results) * folds.count, len(results))
         if folds is not None:
-            nonzeros = np.array([result.nonzeros for result in results])
-            scores = replace(Validation(sweep, folds, metric).run(fit), _nonzeros=nonzeros)
-    if not fit.extent.own_columns:
-        measure_columns(fit, [result.model for result in results])
+            scores = replace(validated(fit, sweep, folds, metric), _nonzeros=results.figures()[0])
     return Path(sweep.strengths, results, scores, traits_of(fit.settings.loss).name)
 
 

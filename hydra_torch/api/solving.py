@@ -105,10 +105,13 @@ def solve(
     return described(fit, fit.run(callback, progress))
 
 
+_ARGUMENTS = frozenset(inspect.signature(solve).parameters)
+
+
 def require_solve_arguments(caller: str, given: Collection[str], but: Collection[str]) -> None:
     """For callers that pass keyword arguments on to `Fit`, which takes private ones too."""
     for name in given:
-        if name in but or name not in inspect.signature(solve).parameters:
+        if name in but or name not in _ARGUMENTS:
             raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
 
 

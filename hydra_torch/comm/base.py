@@ -17,6 +17,7 @@ from .devices import DeviceFull
 Reduction = Literal["sum", "max"]
 #: Call it once, to wait until an exchange is complete.
 Pending = Callable[[], None]
+_NOTHING = nullcontext()
 
 
 class Communicator(ABC):
@@ -48,7 +49,7 @@ class Communicator(ABC):
 
     def busy(self) -> AbstractContextManager[None]:
         """Encloses a stretch of work with many messages, for a back end that can prepare for it."""
-        return nullcontext()
+        return _NOTHING
 
     def all_reduce(self, tensor: Tensor, op: Reduction = "sum") -> Tensor:
         self.start_all_reduce(tensor, op)()
@@ -103,12 +104,12 @@ class Communicator(ABC):
     def _walk_out(self, failure: DeviceFull) -> None:  # noqa: B027
         """Make the other ranks raise it too, wherever they are."""
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """Raise on every rank if the block raises on any. The block itself must not communicate."""
-        if self.size == 1:
-            yield
-            return
+        return _NOTHING if self.size == 1 else self._sharing_failures()
+
+    @contextmanager
+    def _sharing_failures(self) -> Iterator[None]:
         failure: Exception | None = None
         try:
             yield

@@ -64,13 +64,18 @@ class Team:
         self.comms: list[Communicator] = list(self._threads.comms) if self._threads else [self.processes]
         self.size = self.comms[0].size
 
-    def run(self, work: Callable[[int], T], threads: int = 1) -> list[T]:
-        """Call work(i) on the rank of each `comms[i]` at once, with torch set to `threads` threads."""
+    def run(self, work: Callable[[int], T], threads: int | None = 1) -> list[T]:
+        """Call work(i) on the rank of each `comms[i]` at once, with torch set to `threads` threads.
+
+        None says that on one rank the work does not use torch.
+        """
+        if threads is None and self.size == 1:
+            return [work(0)]
 
         def play(index: int) -> T:
             with torch.no_grad(), self.comms[index].watching_memory():
                 return work(index)
 
         # New threads take their setting from this one.
-        with torch_threads(threads), self.processes.busy():
+        with torch_threads(threads or 1), self.processes.busy():
             return self._threads.run(lambda comm: play(comm.rank)) if self._threads else [play(0)]

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError, require_number
 from ..fit.fitting import Fit
 from ..fit.progress import Job, counting
+from ..problem.family import Family
 from ..problem.losses import traits_of
 from ..problem.penalties import L1, L2, ColumnL1, StandardPenalty
 from ..results.path import CrossValidation
@@ -18,9 +19,9 @@ from ..results.result import Result
 from ..selection.classes import each_class, fit_classes, joined, positives
 from ..selection.folds import Folds
 from ..selection.scores import link_of
-from ..selection.strengths import Family, grid, top_strength
+from ..selection.strengths import grid, top_strength
 from ..selection.sweep import Sweep
-from ..selection.validation import Validation
+from ..selection.validation import validated
 from .train_checkpoints import Runner
 from .train_flags import chosen_loss
 
@@ -108,30 +109,30 @@ def _searched(
     per_decade = _PER_DECADE_FOR_SIZE if folds is None else _PER_DECADE
     strengths = grid(top, ratio, 1 + round(-per_decade * np.log10(ratio)))
     whole, problems, walks = len(strengths), len(positives(fit)), 0 if folds is None else folds.count
-    paths, report = None, dict(given)
+    paths, report, watched = None, dict(given), args.checkpoint is not None
     if args.max_nonzeros is not None:
         job.plan(whole * problems * (1 + walks), whole)
-        paths = Sweep(family, strengths, job, runner.point).within(fit, args.max_nonzeros)
+        paths = Sweep(family, strengths, job, runner.point, watched).within(fit, args.max_nonzeros)
         strengths = strengths[: len(paths[0])]
     best = len(strengths) - 1
     job.plan(problems * (len(strengths) * walks + (paths is None)), len(strengths))
     if folds is not None:
-        sweep = Sweep(family, strengths, job, runner.point, watched=args.checkpoint is not None)
-        cv = Validation(sweep, folds, args.cv_metric).run(fit)
+        cv = validated(fit, Sweep(family, strengths, job, runner.point, watched), folds, args.cv_metric)
         best, report["cv"] = cv.best_index, _cv_report(cv, name)
         if best == whole - 1:
             logging.getLogger("hydra_torch").warning(
                 "the weakest --%s tried was the best: a smaller may be better", name
             )
     report[name] = float(strengths[best])
-    fit.set_penalty(family.at(strengths[best]))
+    fit.points = 1
+    fit.set_strength(family, float(strengths[best]))
 
     if paths is not None:
         return joined([path[best] for path in paths]), report
 
     def final(own: Fit, positive: int | None) -> Result:
         result = runner.final(own, positive, callback=job.observe)
-        job.tick(strengths[best], result)
+        job.tick([strengths[best]], result.nonzeros)
         return result
 
     return fit_classes(fit, final, job.hand_over), report

@@ -1,6 +1,6 @@
 """The one place where a matrix enters: any kind in, checked `Columns` out, and the input unchanged."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ class Checked:
         if by_rows == self.by_rows:
             return self
         require_memory(100 * self.stored.height, f"a matrix of {self.shape[0]:,} × {self.shape[1]:,}")
-        return replace(self, stored=self.stored.transposed(), by_rows=by_rows)
+        return Checked(self.stored.transposed(), by_rows, self.squares, self.device)
 
     def operator(self) -> Any:
         """The matrix as a SciPy or NumPy array, with no copy."""
@@ -57,7 +57,8 @@ def check_matrix(A: Any, workers: Workers | None = None) -> Checked:
         stored, by_rows = _from_tensor(A) if isinstance(A, Tensor) else _from_scipy(A)
     else:
         stored, by_rows = _from_dense(A)
-    return replace(_cleaned(stored, by_rows, workers or Workers()), device=device)
+    cleaned = _cleaned(stored, by_rows, workers or Workers())
+    return Checked(cleaned.stored, by_rows, cleaned.squares, device)
 
 
 def check_compressed(
@@ -105,7 +106,8 @@ def _from_dense(A: Any) -> tuple[Columns, bool]:
     if not array.ndim:
         raise InputError(f"A must be a matrix, not a {type(A).__name__}. To load a file, use read()")
     _check_shape(array.shape)
-    array = writable_view(np.require(_as_floats(array), requirements="A"))
+    array = _as_floats(array)
+    array = writable_view(array if array.flags.aligned else array.copy("K"))
     by_rows = not array.flags.f_contiguous
     return Columns.dense(array if by_rows else array.T), by_rows
 

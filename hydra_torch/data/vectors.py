@@ -7,7 +7,7 @@ import numpy as np
 
 from ..comm import Communicator
 from ..errors import InputError
-from ..util.arrays import Array, spans, to_numpy
+from ..util.arrays import Array, constant, distinct, some, spans, to_numpy
 from .matrices import LARGEST_VALUE, describe
 
 
@@ -37,10 +37,8 @@ def as_vector(name: str, given: Any, length: int, of: str = "rows", text: bool =
         raise InputError(f"{name} must hold numbers here, but it has the text {str(values[0])!r}")
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}")
-    if (
-        values.dtype.kind == "f"
-        and not max(float(values.max(initial=0)), -float(values.min(initial=0))) <= LARGEST_VALUE
-    ):
+    ends = (values[values.argmax()], values[values.argmin()]) if values.dtype.kind == "f" and length else ()
+    if not all(abs(float(end)) <= LARGEST_VALUE for end in ends):
         bad = np.flatnonzero(~(np.abs(values, dtype=np.float64) <= LARGEST_VALUE))
         raise InputError(
             f"{name} has {describe(values[bad[0]])} at position {bad[0]} (counted from 0): "
@@ -61,10 +59,10 @@ def _unboxed(name: str, items: list[Any]) -> Array:
 
 def as_weights(given: Any, length: int) -> Array:
     if given is None:
-        return np.broadcast_to(1.0, length)
+        return constant(1.0, length)
     weights = as_vector("sample_weight", given, length).astype(np.float64)
-    negative = np.flatnonzero(weights < 0)
-    if len(negative):
+    if some(weights < 0):
+        negative = np.flatnonzero(weights < 0)
         raise InputError(f"sample_weight is negative at position {negative[0]}: {weights[negative[0]]:g}")
     return weights
 
@@ -127,18 +125,18 @@ def as_ids(name: str, given: Any, length: int) -> Array:
 
 def signs(codes: Array, positive: int) -> Array:
     """+1 for one class and -1 for the rest, in one byte each."""
-    return np.where(codes == positive, np.int8(1), np.int8(-1))
+    return np.asarray((codes == positive).view(np.int8) * 2 - 1)
 
 
 def class_codes(comm: Communicator, y: Array, most: int) -> tuple[Array, Array]:
     """Each row's place among the sorted labels of all ranks, and those labels."""
     own = y[:0]
     for span in spans(len(y), size=2**20):
-        own = np.union1d(own, y[span])[: max(most, 5) + 1]
+        own = distinct(np.concatenate([own, y[span]]))[: max(most, 5) + 1]
     labels = [label for part in comm.gather_json(own.tolist()) for label in part]
     if len({isinstance(label, str) for label in labels}) > 1:
         raise InputError("y holds text on some ranks and numbers on others")
-    classes = np.unique(np.array(labels))
+    classes = distinct(np.array(labels))
     if len(classes) > most:
         listed = ", ".join(map(repr, classes[:5].tolist())) + ", ..." * (len(classes) > 5)
         advice = ", and softmax for several classes" * (most == 2)
@@ -149,5 +147,5 @@ def class_codes(comm: Communicator, y: Array, most: int) -> tuple[Array, Array]:
         raise InputError(f"this loss needs two classes, but y has only one class: {classes[0].item()!r}")
     codes = np.empty(len(y), np.min_scalar_type(-len(classes)))
     for span in spans(len(y)):
-        codes[span] = np.searchsorted(classes, y[span])
+        codes[span] = classes.searchsorted(y[span])
     return codes, classes

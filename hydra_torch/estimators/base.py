@@ -1,6 +1,5 @@
 """What all estimators share. Each is a dataclass, whose fields are its parameters."""
 
-import warnings
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -10,16 +9,18 @@ import scipy.sparse as sp
 import torch
 from sklearn import exceptions, get_config
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_random_state
+from sklearn.utils import assert_all_finite, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..data.vectors import as_weights
 from ..errors import ConvergenceWarning, InputError, require_number
 from ..fit.fitting import Fit
 from ..fit.outcome import Wording
-from ..problem.penalties import L1, L2, Box, StandardPenalty
-from ..results.result import Record, Result
-from ..util.arrays import Array, to_numpy
+from ..problem.family import Family
+from ..problem.penalties import StandardPenalty
+from ..results.result import Result
+from ..selection.sweep import Sweep
+from ..util.arrays import Array, some, to_numpy
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 #: Below this many entries the dual saves no time. In the primal a weight acts just as repeating a row does.
@@ -60,11 +61,15 @@ class Linear(BaseEstimator):  # type: ignore[misc]
             raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
         if self.positive not in (True, False, None):
             raise InputError(f"positive must be True or False, not {self.positive!r}")
-        X, y = validate_data(self, from_torch(X), from_torch(y), **_ACCEPTED, **checks)
+        if _is_plain(X, y):
+            self.n_features_in_ = X.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
+        else:
+            X, y = validate_data(self, from_torch(X), from_torch(y), **_ACCEPTED, **checks)
         self._dtype = X.dtype
         if sp.issparse(y):
             y = y.toarray()
-        if isinstance(sample_weight, Real):
+        if sample_weight is not None and isinstance(sample_weight, Real):
             sample_weight = np.full(len(y), sample_weight)
         return X, y, as_weights(sample_weight, len(y))
 
@@ -72,10 +77,10 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         require_number("l1_ratio", l1_ratio, 0)
         if l1_ratio > 1:
             raise InputError(f"l1_ratio must be at most 1, not {l1_ratio!r}")
-        return self._sparsifier(strength * l1_ratio) + L2(strength * (1 - l1_ratio))
+        return self._elastic(strength * l1_ratio, strength * (1 - l1_ratio))
 
-    def _sparsifier(self, weight: float) -> StandardPenalty:
-        return L1(weight) + Box(0.0 if self.positive else None)
+    def _elastic(self, l1: float, l2: float) -> StandardPenalty:
+        return StandardPenalty(l1, l2, 0.0 if self.positive else -np.inf)
 
     def _load(self, X: Any, y: Array, weights: Array, primal: bool = False, **problem: Any) -> Fit:
         seed = self.random_state
@@ -83,37 +88,33 @@ class Linear(BaseEstimator):  # type: ignore[misc]
             require_number("random_state", seed, 0, whole=True)
         elif seed is not None:
             seed = check_random_state(seed).randint(2**31 - 1)
-        fit = Fit(
-            X,
-            y,
-            sample_weight=weights,
-            intercept=self.fit_intercept,
-            primal=primal or X.size < _SMALL,
-            tol=self.tol,
-            seed=seed,
-            ranks=self.ranks,
-            threads=self.threads,
-            device=self.device,
-            split=self.split,
-            **problem,
-        )
+        try:
+            fit = Fit(
+                X,
+                y,
+                sample_weight=weights if weights.strides[0] else None,
+                intercept=self.fit_intercept,
+                primal=primal or X.size < _SMALL,
+                tol=self.tol,
+                max_steps=self.max_iter,
+                seed=seed,
+                ranks=self.ranks,
+                threads=self.threads,
+                device=self.device,
+                split=self.split,
+                **problem,
+            )
+        except InputError:  # for a bad value, scikit-learn's message is the one that its users know
+            assert_all_finite(X, input_name="X", estimator_name=type(self).__name__)
+            raise
         fit.wording = self._wording
         return fit
 
     def _run(self, fit: Fit) -> Result:
-        """`max_iter` counts the driver's steps, each of which is many passes over a working set."""
-        steps = -1
+        return fit.run(progress=bool(self.verbose))
 
-        def enough(record: Record) -> bool:
-            nonlocal steps
-            steps += 1
-            return self.max_iter is not None and steps >= self.max_iter
-
-        result = fit.run(enough, bool(self.verbose))
-        if result.stop_reason == "callback" and self.tol:
-            message = f"did not converge to tol={self.tol:g} within max_iter={self.max_iter}: raise either"
-            warnings.warn(message, _NotConverged, stacklevel=4)
-        return result
+    def _sweep(self, family: Family, strengths: Array) -> Sweep:
+        return Sweep(family, strengths, run=lambda fit, _: self._run(fit), watched=bool(self.verbose))
 
     def _warm_starts(self, count: int) -> list[Any]:
         """A starting point, or None, for each of `count` problems."""
@@ -128,16 +129,26 @@ class Linear(BaseEstimator):  # type: ignore[misc]
 
     def _keep(self, results: list[Result]) -> None:
         """With one line of coefficients for each class or target, in the type of X."""
-        self.coef_: Any = np.vstack([to_numpy(result.x) for result in results], dtype=self._dtype)
-        self.intercept_: Any = np.hstack(
-            [to_numpy(result.intercept) for result in results], dtype=self._dtype
-        )
+        x = np.array([result._x.array() for result in results], self._dtype)
+        self.coef_: Any = x.reshape(-1, x.shape[-1])
+        self.intercept_: Any = np.array([result.model._intercept for result in results], self._dtype).ravel()
         self.n_iter_: Any = np.array([steps_of(result) * (self.max_iter != 0) for result in results])
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self, "coef_")
         product = validate_data(self, from_torch(X), reset=False, **_ACCEPTED) @ self.coef_.T
         return np.asarray((product.toarray() if sp.issparse(product) else product) + self.intercept_)
+
+
+def _is_plain(X: Any, y: Any) -> bool:
+    """Whether scikit-learn's checks, which take longer than a small fit, could only find a bad value in X.
+
+    Loading finds those too.
+    """
+    matrix = type(X) is np.ndarray or (sp.issparse(X) and X.format in _ACCEPTED["accept_sparse"])
+    if not (matrix and type(y) is np.ndarray and X.ndim == 2 and X.dtype in _ACCEPTED["dtype"]):
+        return False
+    return y.shape == X.shape[:1] and all(X.shape) and y.dtype.kind in "biuf" and not some(~np.isfinite(y))
 
 
 def steps_of(result: Result) -> int:

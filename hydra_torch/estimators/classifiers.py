@@ -17,13 +17,16 @@ from sklearn.utils.validation import check_is_fitted
 from ..errors import InputError, require_choice, require_number
 from ..fit.fitting import Fit
 from ..placement.dataset import Dataset
+from ..problem.family import Family
 from ..problem.penalties import StandardPenalty
+from ..results.fits import Chain
 from ..results.result import Result
 from ..selection.classes import solve_classes
+from ..selection.folds import Fold
 from ..selection.strengths import checked_strengths
-from ..selection.validation import cross_validate
-from ..util.arrays import Array, to_numpy
-from .base import Linear, as_sparse, from_torch, steps_of
+from ..selection.validation import Trial, cross_validate
+from ..util.arrays import Array, distinct, some
+from .base import Linear, as_sparse, from_torch
 from .scorers import held_out_scorer, scorer_of
 from .splits import Split, routed, router, routes_metadata, splits_of
 
@@ -31,10 +34,12 @@ from .splits import Split, routed, router, routes_metadata, splits_of
 _TRACE = 1e-14
 
 
-def _traces(codes: Array, weights: Array) -> Array:
-    """What to add to the rows' weights so that every class has some."""
+def _with_traces(codes: Array, weights: Array) -> Array:
+    """The rows' weights, with so much more that every class has some."""
     totals = np.bincount(codes, weights)
-    return np.asarray(np.where(totals > 0, 0.0, _TRACE * totals.sum() / np.bincount(codes))[codes])
+    if not some(totals == 0):
+        return weights
+    return np.asarray(weights + np.where(totals > 0, 0.0, _TRACE * totals.sum() / np.bincount(codes))[codes])
 
 
 def _inverse(C: Any) -> float:
@@ -80,8 +85,13 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
 
     def _coded(self, y: Array, weights: Array) -> tuple[Array, Array]:
         """Set `classes_`. Return each row's place in it, and each class's weight."""
-        check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
+        classes = distinct(y) if y.dtype.kind in "biuf" else y
+        if (
+            classes is y or 2 * len(classes) > len(y) or some(classes % 1)
+        ):  # it is slow, and else finds nothing
+            check_classification_targets(y)
+            classes = np.unique(y)
+        codes = classes.searchsorted(y)
         if len(classes) < 2:
             raise InputError(f"a classifier needs two classes, but y has only one class: {classes[0]}")
         totals = np.bincount(codes, weights)
@@ -90,6 +100,8 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
         self.classes_ = classes
         if self.class_weight == "balanced":
             return codes, totals.mean() / np.where(totals > 0, totals, 1.0)
+        if self.class_weight is None:
+            return codes, np.ones(len(classes))
         return codes, compute_class_weight(self.class_weight, classes=classes, y=y)
 
     def _fit_classes(self, X: Any, codes: Array, weights: Array, reweigh: Any = None, **problem: Any) -> Self:
@@ -97,8 +109,10 @@ class _Classifier(ClassifierMixin, Linear):  # type: ignore[misc]
         starts = self._warm_starts(1 if len(self.classes_) == 2 else len(self.classes_))
         if problem["loss"] == "softmax":
             starts = [None if starts[0] is None else np.array(starts)]
-        weights = weights + _traces(codes, weights)
+        weights = _with_traces(codes, weights)
         fit = self._load(X, codes, weights, many_classes=True, x0=starts[0], **problem)
+        if problem["loss"] == "softmax" and starts[0] is not None and self.fit_intercept:
+            fit.intercept0 = np.array(self.intercept_, float)
         self._keep(solve_classes(fit, lambda own, _: self._run(own), reweigh if starts[1:] else None, starts))
         return self
 
@@ -201,7 +215,8 @@ class LogisticRegression(_Logistic):
         penalty = self._penalty_at(self.C, self.l1_ratio)
         X, y, weights = self._checked(X, y, sample_weight)
         codes, by_class = self._coded(y, weights)
-        return self._fit_classes(X, codes, weights * by_class[codes], loss=self._loss(), penalty=penalty)
+        weights = weights if self.class_weight is None else weights * by_class[codes]
+        return self._fit_classes(X, codes, weights, loss=self._loss(), penalty=penalty)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -246,20 +261,22 @@ class LogisticRegressionCV(_Logistic):
         if not listed:
             raise InputError("l1_ratios must hold at least one number")
         ratios = list(dict.fromkeys(map(self._l1_share, listed)))
-        penalties = [[self._penalty_at(C, ratio) for C in Cs] for ratio in ratios]
+        families = [Family(self._penalty_at(1.0, ratio)) for ratio in ratios]
+        strengths = np.array(list(map(_inverse, Cs)))
         X, y, weights = self._checked(X, y, sample_weight)
         metadata = self._metadata("fit", None if sample_weight is None else weights, params)
         codes, by_class = self._coded(y, weights)
         splits, weights = splits_of(self, X, y, weights, metadata), weights * by_class[codes]
-        problem = {"loss": self._loss(), "penalty": penalties[0][0], "many_classes": True}
-        fit = self._load(X, codes, weights + _traces(codes, weights), primal=True, **problem)
-        paths, steps = self._paths(fit, penalties, np.argsort(Cs), splits, codes, weights)
+        problem = {"loss": self._loss(), "penalty": families[0].shape, "many_classes": True}
+        fit = self._load(X, codes, _with_traces(codes, weights), primal=True, **problem)
+        paths, steps = self._paths(fit, families, strengths, splits, codes, weights)
         scores = self._held_out_scores(paths, splits, X, y, metadata.get("scorer", {}))
         # A fold with no score abstains.
         ranked = np.nan_to_num(scores, nan=0.0, posinf=np.inf, neginf=-np.inf)
         if self.refit:
             line, point = np.unravel_index(ranked.sum(axis=0).argmax(), ranked.shape[1:])
-            fit.set_penalty(penalties[line][point])
+            fit.points = 1
+            fit.set_strength(families[line], float(strengths[point]))
             self._keep(solve_classes(fit, lambda own, _: self._run(own)))
         else:
             line, point = np.unravel_index(ranked.reshape(len(splits), -1).argmax(axis=1), ranked.shape[1:])
@@ -277,32 +294,36 @@ class LogisticRegressionCV(_Logistic):
     def _paths(
         self,
         fit: Fit,
-        penalties: list[list[StandardPenalty]],
-        order: Array,
+        families: list[Family],
+        strengths: Array,
         splits: list[Split],
         codes: Array,
         weights: Array,
     ) -> tuple[Array, Array]:
-        """The models and their steps by fold, ratio and C. The Cs are fitted in `order`."""
-        lines = 1 if len(self.classes_) == 2 else len(self.classes_)
-        steps = np.zeros((len(splits), len(penalties), len(order)), int)
+        """The models and their steps by fold, ratio and C."""
+        lines, order = 1 if len(self.classes_) == 2 else len(self.classes_), np.argsort(-strengths)
+        steps = np.zeros((len(splits), len(families), len(order)), int)
         paths = np.zeros((*steps.shape, lines, self.n_features_in_ + 1))
-        loaded = np.maximum(weights + _traces(codes, weights), np.finfo(float).tiny)
+        loaded = np.maximum(_with_traces(codes, weights), np.finfo(float).tiny)
         fitted = [weights * split.times for split in splits]
-        training = [((own + _traces(codes, own)) / loaded).take for own in fitted]
-        grids = [[line[point] for point in order] for line in penalties]
+        folds = [Fold((_with_traces(codes, own) / loaded).take, np.zeros_like) for own in fitted]
 
-        def measure(fold: int, positive: int, point: int, result: Result) -> tuple[Array, int]:
-            model = self._levelled(np.atleast_2d(to_numpy(result.x)), np.ravel(to_numpy(result.intercept)))
-            return np.column_stack(model), steps_of(result)
+        def measure(fit: Fit, trial: Trial) -> Array:
+            """The steps, and then the models."""
+            chains = [Chain(list(trial.fits(fit, positive))) for positive in trial.classes]
+            x, intercepts = (np.concatenate(part, 1) for part in zip(*map(Chain.dense, chains), strict=True))
+            models = [np.column_stack(self._levelled(*model)) for model in zip(x, intercepts, strict=True)]
+            return np.append(np.max([chain.figures()[1] for chain in chains], 0).clip(1), models)
 
-        for fold, line, by_class in cross_validate(fit, training, lambda _: grids, self._run, measure):
-            for point, *found in zip(order, *by_class, strict=True):
-                models, counts = zip(*found, strict=True)
-                paths[fold, line, point], steps[fold, line, point] = np.vstack(models), max(counts)
-            # What a trace of weight on held-out rows taught must not count.
-            absent = np.bincount(codes, fitted[fold]) == 0
-            paths[fold, line, :, :, :-1] *= ~absent[:, None] if lines > 1 else not absent.any()
+        for line, family in enumerate(families):
+            found = cross_validate(fit, self._sweep(family, strengths[order]), folds, measure, together=True)[
+                :, 0
+            ]
+            steps[:, line, order] = found[:, : len(order)]
+            paths[:, line, order] = found[:, len(order) :].reshape(paths[:, line].shape)
+        for fold, own in enumerate(fitted):  # what a trace of weight on held-out rows taught must not count
+            absent = np.bincount(codes, own) == 0
+            paths[fold, ..., :-1] *= ~absent[:, None] if lines > 1 else not absent.any()
         return paths, steps
 
     def _held_out_scores(

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..errors import InputError, require_number
-from ..problem.penalties import ColumnL1, StandardPenalty
+from ..problem.penalties import StandardPenalty
 from .base import as_sparse
 from .regressors import Regressor, gap_of
 
@@ -27,10 +27,10 @@ class MultiTaskLasso(Regressor):
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
 
-    def _sparsifier(self, weight: float) -> StandardPenalty:
+    def _elastic(self, l1: float, l2: float) -> StandardPenalty:
         if self.positive:
             raise InputError(f"{type(self).__name__} does not take positive=True: Lasso and ElasticNet do")
-        return ColumnL1(weight)
+        return StandardPenalty(l2=l2, column_weight=l1)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """y has a column for each target."""

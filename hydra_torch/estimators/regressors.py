@@ -9,12 +9,15 @@ from sklearn.utils.extmath import row_norms
 from sklearn.utils.metadata_routing import UNUSED
 
 from ..errors import InputError, require_number
+from ..fit.fitting import Fit
+from ..methods.newton import NAME
 from ..problem.base import NEGLIGIBLE_RIDGE
+from ..problem.family import Family
 from ..results.result import Result
-from ..selection.strengths import Family, checked_strengths, walk
-from ..util.arrays import Array, to_numpy
-from .alphas import alpha_grids, held_out_errors
-from .base import Linear, as_sparse, from_torch, steps_of
+from ..selection.strengths import checked_strengths, grid, top_strength
+from ..selection.validation import held_out_scores
+from ..util.arrays import Array
+from .base import Linear, as_sparse, from_torch
 from .least_norm import least_norm
 from .splits import routed, router, splits_of
 
@@ -43,6 +46,14 @@ def gap_of(result: Result) -> float:
     return np.nan if result.gap is None else result.gap
 
 
+def _alpha_grids(fit: Fit, families: list[Family], given: int | Array, eps: float, total: float) -> Array:
+    """A falling line of alphas for each family. `total` is the sum of the weights."""
+    if isinstance(given, int):
+        fit.points = given
+        return np.array([grid(*top_strength(fit, family), given, eps) / total for family in families])
+    return np.tile(np.sort(given)[::-1], (len(families), 1))
+
+
 def enet_path(
     X: Any,
     y: Any,
@@ -67,13 +78,13 @@ def enet_path(
     X, y, weights = net._checked(X, y, sample_weight, y_numeric=True)
     family, total = Family(net._penalty(1.0, l1_ratio)), weights.sum()
     fit = net._load(X, y, weights, primal=True, penalty=family.shape)
-    alphas = alpha_grids(fit, [family], given, eps, total)[0]
+    alphas = _alpha_grids(fit, [family], given, eps, total)[0]
     if coef_init is not None:
         fit = net._load(X, y, weights, primal=True, penalty=family.shape, x0=coef_init)
-    results = list(walk(fit, map(family.at, alphas * total), net._run))
-    coefficients = np.stack([to_numpy(result.x) for result in results], axis=-1)
-    found = alphas, coefficients, np.array([gap_of(result) / total for result in results])
-    return (*found, list(map(steps_of, results))) if return_n_iter else found
+    (results,) = net._sweep(family, alphas * total).within(fit)
+    _, steps, gaps = results.figures()
+    found = alphas, results.dense()[0][:, 0].T, gaps / total
+    return (*found, np.maximum(steps, 1).tolist()) if return_n_iter else found
 
 
 def lasso_path(X: Any, y: Any, **parameters: Any) -> tuple[Any, ...]:
@@ -93,7 +104,7 @@ class _GivenAlpha(Regressor):
         tags.target_tags.multi_output = True
         return tags
 
-    def _fit_targets(self, X: Any, y: Array, weights: Array, scale: float, l1_ratio: float) -> Self:
+    def _fit_targets(self, X: Any, y: Array, weights: Array, scale: float, l1_ratio: float) -> list[Result]:
         """Fit each column of y by itself. `scale` is what multiplies alpha for a summed loss."""
         targets, alphas = y.reshape(len(y), -1).T, np.ravel(from_torch(self.alpha)).tolist()
         if len(alphas) not in (1, len(targets)):
@@ -105,7 +116,7 @@ class _GivenAlpha(Regressor):
             penalty = self._penalty(alpha * scale, l1_ratio)
             results.append(self._run(self._load(X, target, weights, penalty=penalty, x0=x0)))
         self._keep_targets(results, y, scale)
-        return self
+        return results
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -120,12 +131,15 @@ class Ridge(_GivenAlpha):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """y may have a column for each of several targets."""
         X, y, weights = self._checked(X, y, sample_weight, y_numeric=True, multi_output=True)
-        self._fit_targets(X, y, weights, 1.0, 0.0)
+        results = self._fit_targets(X, y, weights, 1.0, 0.0)
         self.solver_ = self.solver
+        # The Newton core has found the shortest by itself.
+        if self.positive or all(NAME in result.details["inner_solvers"] for result in results):
+            return self
         lines, shifts = np.atleast_2d(self.coef_), np.zeros(np.size(self.intercept_), self._dtype)
         negligible = NEGLIGIBLE_RIDGE * weights @ row_norms(X, squared=True) / X.shape[1]
         for line, alpha in enumerate(np.broadcast_to(np.ravel(from_torch(self.alpha)), len(lines))):
-            if alpha <= negligible and not self.positive:
+            if alpha <= negligible:
                 lines[line], shifts[line] = least_norm(
                     X, weights, lines[line].astype(float), self.fit_intercept
                 )
@@ -147,7 +161,8 @@ class Lasso(_GivenAlpha):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """y may have a column for each of several targets. The input is checked whatever `check_input` is."""
         X, y, weights = self._checked(X, y, sample_weight, y_numeric=True, multi_output=True)
-        return self._fit_targets(X, y, weights, weights.sum(), self.l1_ratio)
+        self._fit_targets(X, y, weights, weights.sum(), self.l1_ratio)
+        return self
 
     @property
     def sparse_coef_(self) -> Any:
@@ -195,15 +210,18 @@ class LassoCV(Regressor):
         given = checked_strengths(100 if self.alphas is None else self.alphas, self.eps, ("alphas", "eps"))
         fit = self._load(X, y, weights, primal=True, penalty=families[0].shape)
         splits = splits_of(self, X, y, weights, metadata)
-        alphas = alpha_grids(fit, families, given, self.eps, total)
-        errors = held_out_errors(fit, self._run, families, alphas, splits, (X, y, weights))
+        alphas = _alpha_grids(fit, families, given, self.eps, total)
+        folds = [split.fold(number, weights) for number, split in enumerate(splits)]
+        sweeps = map(self._sweep, families, alphas * total)
+        errors = np.array([2 * held_out_scores(fit, sweep, folds)[0].T for sweep in sweeps])
         line, point = np.unravel_index(errors.mean(axis=2).argmin(), alphas.shape)
         self.alpha_ = float(alphas[line, point])
         self.alphas_ = alphas if len(ratios) > 1 and isinstance(given, int) else alphas[0]
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
         if hasattr(self, "l1_ratio"):
             self.l1_ratio_ = ratios[line]
-        fit.set_penalty(families[line].at(self.alpha_ * total))
+        fit.points = 1
+        fit.set_strength(families[line], self.alpha_ * total)
         self._keep_targets([self._run(fit)], y, total)
         return self
 

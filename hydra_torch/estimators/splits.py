@@ -10,6 +10,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from ..errors import InputError
+from ..selection.folds import Fold
 from ..util.arrays import Array
 from .base import from_torch
 
@@ -20,6 +21,13 @@ class Split:
 
     times: Array
     test: Array
+
+    def fold(self, number: int, weights: Array) -> Fold:
+        """For a loss that is a mean, as that of least squares is."""
+        if not weights[self.test].any():
+            raise InputError(f"the sample weights of fold {number} are all zero in testing")
+        testing = np.bincount(self.test, minlength=len(weights))
+        return Fold(self.times.take, testing.take, float((weights * self.times).sum() / weights.sum()))
 
 
 def routes_metadata() -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..results.model import Model
 from ..results.result import Result
-from ..util.arrays import Array, to_numpy, to_tensor
+from ..util.arrays import Array, distinct, to_numpy, to_tensor
 from .fitting import Fit
 
 
@@ -19,9 +19,7 @@ def described(fit: Fit, result: Result) -> Result:
 
 def measure_columns(fit: Fit, models: Sequence[Model]) -> None:
     """Collective. Tell each model the deviations of its columns, by the weights of the loaded rows."""
-    columns = np.zeros(0, np.int64)
-    for model in models:
-        columns = np.union1d(columns, model._columns)
+    columns = distinct(np.concatenate([model._columns for model in models]))
     deviations = fit.team.run(lambda index: _deviations(fit, index, columns))[0] if len(columns) else columns
     for model in models:
         model._deviations = deviations[np.searchsorted(columns, model._columns)].astype(np.float64)
@@ -30,6 +28,10 @@ def measure_columns(fit: Fit, models: Sequence[Model]) -> None:
 def _deviations(fit: Fit, index: int, columns: Array) -> Array:
     """Under any placement an entry lies on one rank, so the ranks' sums add up."""
     data, backend = fit.datasets[index], fit.backends[index]
+    if (core := fit.core(index)) is not None and core.task.data.targets.weights is data.targets.weights:
+        ids = data.column_ids
+        order = ids.argsort(kind="stable")
+        return core.coordinates.deviations(order[np.searchsorted(ids, columns, sorter=order)])
     ids = data.placement.row_ids if data.by_examples else data.column_ids
     own, sums = np.flatnonzero(np.isin(ids, columns)), np.zeros((2, len(columns)))
     matrix, weights = backend.matrix(data.stored), backend.tensor(np.array(data.targets.weights))

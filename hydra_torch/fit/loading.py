@@ -12,7 +12,7 @@ from ..placement.partition import DEFAULT_PARTITION
 from ..problem.losses import BuiltinLoss, Loss, traits_of
 from ..problem.penalties import AnyPenalty, StandardPenalty
 from ..tables.schema import Schema
-from ..util.arrays import Array
+from ..util.arrays import Array, some
 from .orientation import prefers_dual
 from .settings import Settings
 from .splitting import chosen_split, wanted_split
@@ -52,7 +52,7 @@ def load(
     with processes.together():
         outputs = _checked_outputs(source, settings.loss, classes)
     wanted, name = wanted_split(source, settings), settings.partition or DEFAULT_PARTITION
-    selects = isinstance(penalty, StandardPenalty) and (penalty.l1.any() or penalty.column_weight.any())
+    selects = isinstance(penalty, StandardPenalty) and (some(penalty.l1) or some(penalty.column_weight))
     split = chosen_split(team, source, wanted, bool(outputs) and not selects)
     # Across ranks the dual's passes damp each other, as the primal's do under the column split.
     damped = team.size > 1 and split == "rows"
@@ -67,7 +67,8 @@ def load(
         groups = penalty.groups if isinstance(penalty, StandardPenalty) else None
         datasets = dividing.by_features(team, source, name, settings.seed, groups)
         passed = passed if source.is_row_shard else source.matrix.shape[1]
-    datasets = [replace(data, first_indicator=source.schema.first_indicator) for data in datasets]
+    if source.schema.first_indicator is not None:
+        datasets = [replace(data, first_indicator=source.schema.first_indicator) for data in datasets]
     if dual and (team.size > 1 or wanted == "auto"):  # its coordinates are the rows
         split = "rows"
     return datasets, Extent(width, passed, own_columns, source.schema, classes, split, outputs), dual

@@ -6,7 +6,9 @@ from ..inputs.source import Source
 from ..methods.block.inner import gram
 from ..methods.block.inner.gram_model import WIDEST
 from ..methods.block.method import BlockHydra
+from ..methods.newton import Shape
 from ..problem.dual import NEEDS_RIDGE
+from ..problem.family import Family
 from ..problem.losses import traits_of
 from ..problem.penalties import AnyPenalty, StandardPenalty
 from .settings import Settings
@@ -51,6 +53,8 @@ def prefers_dual(
     ]
     height, nnz, squares, weight = comm.sum(*totals) if source.is_examples else comm.max(*totals)
     if not nnz or gram.suits(int(height), source.width, int(nnz)):
+        return False
+    if Shape(height, source.width, nnz, 1, comm.size).suits(Family(penalty), 1):
         return False
     stiffness = settings.loss.curvature * weight / height * squares / height / float(penalty.l2.min())
     limit = _WELL_CONDITIONED if source.width <= WIDEST else _FAIRLY_CONDITIONED

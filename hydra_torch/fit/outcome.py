@@ -5,17 +5,19 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ..errors import ConvergenceWarning
+from ..methods.base import Solver
+from ..methods.newton import Answers
 from ..placement.base import Placement
-from ..problem.base import Coefficients, Problem
+from ..problem.base import Coefficients
 from ..problem.losses import Traits, traits_of
-from ..problem.unbounded import unbounded_columns
 from ..results.coefficients import column_name
+from ..results.fits import Batch
 from ..results.model import Model
 from ..results.result import Record, Result, SparseVector
 from ..util.text import inert
-from .driver import Solver
 from .loading import Extent
 from .settings import Settings
 
@@ -31,12 +33,12 @@ class Wording:
     penalise: str = "add a penalty"
 
 
-def passed_coefficients(problem: Problem, own: Coefficients, extent: Extent) -> SparseVector:
+def passed_coefficients(solver: Solver, own: Coefficients, extent: Extent) -> SparseVector:
     """x for the columns that the caller passed."""
     positions, values = own.positions, own.values
     if not extent.own_columns:
-        positions, values = map(problem.placement.join_columns, (positions, values))
-    return SparseVector(positions, values, extent.passed, problem.backend.device)
+        positions, values = map(solver.placement.join_columns, (positions, values))
+    return SparseVector(positions, values, extent.passed, solver.backend.device)
 
 
 def _gather_model(placement: Placement, own: Coefficients, loss: Traits, extent: Extent) -> Model:
@@ -45,43 +47,60 @@ def _gather_model(placement: Placement, own: Coefficients, loss: Traits, extent:
     return Model(ids, values, own.intercept, *facts)
 
 
+def _circumstances(solver: Solver, settings: Settings, extent: Extent) -> dict[str, Any]:
+    """The fields of a result that say how it was found."""
+    comm = solver.placement.comm
+    details = {
+        "method": type(settings.method).__name__,
+        "orientation": solver.orientation,
+        "kernels": "numba" if solver.backend.compiled else "torch",
+        "threads": solver.backend.workers.threads,
+        "shared_rows": solver.placement.shared_count,
+        **solver.details(),
+    }
+    return {
+        "_names": extent.schema.column_names,
+        "ranks": comm.size,
+        "split": extent.split,
+        "bytes_sent": int(comm.sum(comm.bytes_sent)[0]),
+        "beta_raised": solver.state.beta_raised,
+        "details": details,
+    }
+
+
 def conclude(
     solver: Solver, settings: Settings, extent: Extent, reason: str, history: list[Record]
 ) -> Result:
-    problem = solver.problem
-    state, certificate = (solver.state, solver.certificate) if reason == "converged" else solver.best()
-    comm, own = problem.placement.comm, problem.coefficients(state)
-    unbounded = None if reason in ("callback", "interrupted") else unbounded_columns(problem, state)
-    gather = partial(_gather_model, problem.placement, own, traits_of(settings.loss), extent)
-    details = {
-        "method": type(settings.method).__name__,
-        "orientation": problem.orientation,
-        "kernels": "numba" if problem.backend.compiled else "torch",
-        "threads": problem.backend.workers.threads,
-        "shared_rows": problem.placement.shared_count,
-        **solver.stepper.details(state),
-    }
-    if unbounded is not None:
-        reason, details["unbounded_columns"] = "separable", [column_name(extent.schema, i) for i in unbounded]
-    return Result(
-        _x=passed_coefficients(problem, own, extent),
-        _names=extent.schema.column_names,
-        intercept=problem.backend.tensor(own.intercept.copy()) if extent.outputs else own.intercept,
-        objective=certificate.objective,
-        gap=certificate.gap,
-        converged=reason == "converged",
-        rounds=state.rounds,
-        epochs=state.epochs,
+    solver = solver if reason == "converged" else solver.best()
+    own = solver.coefficients()
+    unbounded = None if reason in ("callback", "interrupted", "max_steps") else solver.unbounded_columns()
+    gather = partial(_gather_model, solver.placement, own, traits_of(settings.loss), extent)
+    result = Result(
+        _x=passed_coefficients(solver, own, extent),
+        intercept=solver.backend.tensor(own.intercept.copy()) if extent.outputs else own.intercept,
+        objective=solver.certificate.objective,
+        gap=solver.certificate.gap,
+        converged=reason == "converged" and unbounded is None,
+        rounds=solver.state.rounds,
+        epochs=solver.state.epochs,
         seconds=history[-1].seconds,
         history=history,
-        stop_reason=reason,
-        ranks=comm.size,
-        split=extent.split,
-        bytes_sent=int(comm.sum(comm.bytes_sent)[0]),
-        beta_raised=state.beta_raised,
-        details=details,
+        stop_reason=reason if unbounded is None else "separable",
+        **_circumstances(solver, settings, extent),
         _model=gather if extent.own_columns else gather(),
     )
+    if unbounded is not None:
+        result.details["unbounded_columns"] = [column_name(extent.schema, i) for i in unbounded]
+    return result
+
+
+def conclude_batch(
+    solver: Solver, settings: Settings, extent: Extent, answers: Answers, started: float
+) -> Batch:
+    own = answers.coefficients
+    model = _gather_model(solver.placement, own, traits_of(settings.loss), extent)
+    x, facts = passed_coefficients(solver, own, extent), _circumstances(solver, settings, extent)
+    return Batch(x, model, answers.history, answers.ends, started, facts)
 
 
 def warn_if_short(result: Result, settings: Settings, wording: Wording) -> None:
@@ -94,6 +113,10 @@ def warn_if_short(result: Result, settings: Settings, wording: Wording) -> None:
     }
     if result.stop_reason == "separable":
         message = _no_minimum(result.details["unbounded_columns"], traits_of(settings.loss), wording)
+    elif result.stop_reason == "max_steps" and settings.tol > 0:
+        message = (
+            f"did not converge to tol={settings.tol:g} within max_iter={settings.max_steps}: raise either"
+        )
     elif result.stop_reason in advice and settings.tol > 0:
         gap = (
             ""

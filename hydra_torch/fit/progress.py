@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
-from ..results.result import Record, Result
+from ..results.result import Record
 from .settings import Settings
 
 #: Shows the part that is done, from 0 to 1, and a line of text.
@@ -17,6 +17,10 @@ Display = Callable[[float, str], None]
 
 #: The least time between plain lines, in seconds.
 _PLAIN_INTERVAL = 2.0
+
+
+def _nowhere(done: float, text: str) -> None:
+    pass
 
 
 def describe(record: Record) -> str:
@@ -45,13 +49,13 @@ def watching(progress: bool | None, settings: Settings) -> Iterator[Callable[[Re
             )
             display(min(1.0, max([done, *used])), describe(record))
 
-        yield show
+        yield (lambda record: None) if display is _nowhere else show
 
 
 class Job:
     """The progress of many fits, which may end in any order and on any thread."""
 
-    def __init__(self, display: Display) -> None:
+    def __init__(self, display: Display = _nowhere) -> None:
         self._display, self._lock = display, threading.Lock()
         self._started = self._last = time.perf_counter()
         self._done = self._total = self._points = 0
@@ -63,7 +67,7 @@ class Job:
         self._total, self._points = self._done + fits, points
 
     def skip(self, fits: int) -> None:
-        """These were planned for folds, which have been scored without them."""
+        """These were planned for folds, which do without them."""
         with self._lock:
             self._done += fits
             self._last = time.perf_counter()
@@ -73,13 +77,15 @@ class Job:
         """These were planned, and other ranks take them."""
         self._total -= fits
 
-    def tick(self, strength: float, result: Result) -> None:
-        """A fit has ended."""
+    def tick(self, strengths: list[float], nonzeros: int) -> None:
+        """Fits at these strengths have ended, the last with so many nonzeros."""
         with self._lock:
             now = time.perf_counter()
-            self._done, self._latest, self._last = self._done + 1, now - self._last, now
-            self._seconds.setdefault(strength, []).append(self._latest)
-            self._show(self._done, f"strength {strength:.4g}  nonzeros {result.nonzeros}")
+            self._done += len(strengths)
+            self._latest, self._last = (now - self._last) / len(strengths), now
+            for strength in strengths if self._display is not _nowhere else ():
+                self._seconds.setdefault(strength, []).append(self._latest)
+            self._show(self._done, f"strength {strengths[-1]:.4g}  nonzeros {nonzeros}")
 
     def observe(self, record: Record) -> None:
         """A callback for a fit that may be long."""
@@ -117,7 +123,7 @@ def _display(progress: bool | None) -> AbstractContextManager[Display]:
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
-        return nullcontext(lambda done, text: None)
+        return nullcontext(_nowhere)
     return _live_line() if watched else _plain_lines()
 
 

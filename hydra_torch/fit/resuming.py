@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError
+from ..methods.base import Solver
 from ..results.result import Record, Result
 from ..store.checkpoints import CheckpointFolder, Snapshot, fingerprint
 from ..util.storage import Location
-from .driver import Solver, Watch
+from .driver import Watch
 from .fitting import Fit
 
 #: By default a checkpoint is due after this many seconds, and after this many times the last one's cost.
@@ -55,25 +56,26 @@ class Checkpoints:
         on_path: bool = False,
     ) -> Result:
         """Solve the present problem, whose subfolder is `place`. Fits `on_path` share one note."""
+        solvers = fit.solvers
         began, method, ranks = time.perf_counter(), repr(fit.settings.method), dict[int, _Rank]()
         first, self.resumed = fit.team.comms[0], None
 
         def resume(index: int) -> None:
-            solver, folder = fit.solvers[index], self._folder(fit, index, place)
+            solver, folder = solvers[index], self._folder(fit, index, place)
             snapshot, comm = folder.newest(), fit.team.comms[index]
             if snapshot is not None:
-                solver.restart(snapshot.state(solver.problem, fit.datasets[index], fit.extent.passed, method))
+                solvers[index] = snapshot.restore(solver, fit.datasets[index], fit.extent.passed, method)
                 self.resumed = snapshot.progress.rounds, str(folder.good)
             step = None if snapshot is None else snapshot.progress.steps
             ranks[comm.rank] = _Rank(folder, step, self._charge(began, comm is first))
 
         def between_steps(solver: Solver, reason: str | None) -> None:
-            began, comm = time.perf_counter(), solver.problem.placement.comm
+            began, comm = time.perf_counter(), solver.placement.comm
             own = ranks[comm.rank]
             if solver.state.steps == own.saved_step or not (reason or comm.max(began >= own.due)[0]):
                 return
             try:
-                own.folder.save(Snapshot.of(solver.problem, solver.state, method))
+                own.folder.save(Snapshot.of(solver, method))
                 own.saved_step = solver.state.steps
                 if comm is first:
                     self.saves += 1

@@ -32,6 +32,8 @@ class Settings:
     tol: float = 1e-6
     max_rounds: int | None = None
     max_seconds: float | None = None
+    #: The estimators' `max_iter`.
+    max_steps: int | None = None
     #: Stay in the primal wherever there is a choice.
     primal: bool = False
     #: Allow more than two classes, to be fitted one against the rest.

@@ -46,7 +46,14 @@ def by_rows(team: Team, source: Source) -> list[Dataset]:
         even = [height * rank // team.size for rank in range(team.size + 1)]
         cuts = even_cuts(stored.starts, team.size) if source.matrix.by_rows and team.size > 1 else even
         parts = list(map(slice, cuts, cuts[1:]))
-    return team.run(lambda index: source.row_dataset(team.comms[index], parts[team.comms[index].rank]))
+    return team.run(
+        lambda index: source.row_dataset(team.comms[index], parts[team.comms[index].rank]),
+        _torch_threads(source),
+    )
+
+
+def _torch_threads(source: Source) -> int | None:
+    return None if source.matrix.device.type == "cpu" else 1
 
 
 def _datasets(
@@ -59,4 +66,6 @@ def _datasets(
         parts: list[Part] = [slice(0, stored.width)] * team.size
         if source.is_whole or team.processes.size == 1:
             parts = partition(stored, team.size, name, seed, groups)
-    return team.run(lambda index: source.dataset(team.comms[index], parts[team.comms[index].rank]))
+    return team.run(
+        lambda index: source.dataset(team.comms[index], parts[team.comms[index].rank]), _torch_threads(source)
+    )

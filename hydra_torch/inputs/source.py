@@ -19,7 +19,7 @@ from ..placement.layout import lay_out
 from ..placement.partition import Part
 from ..placement.rows import RowPlacement
 from ..tables.schema import Schema
-from ..util.arrays import Array
+from ..util.arrays import Array, constant
 from .shard import Examples, RowShard, Shard, checked
 
 
@@ -66,7 +66,7 @@ class Source:
         else:
             matrix, schema = checked(A, workers)
             width = matrix.shape[1]
-        targets = Targets(*(np.broadcast_to(value, matrix.shape[0]) for value in (0.0, 1.0)))
+        targets = Targets(constant(0.0, matrix.shape[0]), constant(1.0, matrix.shape[0]))
         return cls(
             matrix, schema, targets, width, column_ids, row_ids, None, first_row, isinstance(A, RowShard)
         )

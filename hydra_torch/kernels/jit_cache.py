@@ -19,8 +19,9 @@ from typing import Any
 
 def make_shareable(compiled: Any) -> None:
     """`compiled` is a function from `numba.njit(cache=True)`."""
+    folder = compiled.__module__.rpartition(".")[0].rpartition(".")[2]
     with suppress(AttributeError):  # another Numba, with other insides, keeps its own ways
-        compiled._cache._cache_file = _SharedFiles(compiled._cache._cache_file)
+        compiled._cache._cache_file = _SharedFiles(compiled._cache._cache_file, folder)
     compile_unlocked = compiled.compile
 
     def compile_in_turn(signature: Any) -> Any:
@@ -36,9 +37,9 @@ def make_shareable(compiled: Any) -> None:
 class _SharedFiles:
     """Stands in for Numba's `IndexDataCacheFile`. A file that cannot be read counts as missing."""
 
-    def __init__(self, files: Any) -> None:
+    def __init__(self, files: Any, folder: str) -> None:
         with suppress(OSError):  # only someone who edits that file would miss this
-            files._source_stamp = files._source_stamp, _helpers_stamp()
+            files._source_stamp = files._source_stamp, _helpers_stamp(folder)
         self._folder, self._base = Path(files._cache_path), files._index_name.removesuffix(".nbi")
         self._edition = _tag(files._source_stamp, files._version)
         self._load, self._load_index, self.flush = files.load, files._load_index, files.flush
@@ -65,8 +66,13 @@ def _tag(*facts: object) -> str:
 
 
 @cache
-def _helpers_stamp() -> int:
-    return zlib.crc32(Path(__file__).with_name("helpers.py").read_bytes())
+def _helpers_stamp(folder: str) -> int:
+    """Of the other files whose code or structs a function in this folder may hold."""
+    kernels = Path(__file__).parent
+    files = [kernels / "helpers.py"]
+    if folder == "newton":
+        files = [kernels / "native.py", *sorted((kernels / folder).glob("*.py"))]
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
 @contextmanager

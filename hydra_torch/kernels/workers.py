@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..util.arrays import Array
+from ..util.lazy import lazy
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -23,9 +24,12 @@ class Workers:
 
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
-        self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         #: Until this time, work that gives the same bits on one thread is better done there.
         self.crowded_until, self._pause = 0.0, 0.0
+
+    @lazy
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.threads - 1)
 
     def note_crowding(self, crowded: bool) -> None:
         """Say whether a thread has kept the others waiting. Once may be chance."""
@@ -42,7 +46,9 @@ class Workers:
         That thread also takes over the parts that no other has begun by then. Parts that wait for each
         other come with `release`, which must make them all return.
         """
-        if self._pool is None or parts == 1:
+        if parts == 1:
+            return [work(0)]
+        if self.threads == 1:
             return [work(part) for part in range(parts)]
         others: list[Future[T]] = []
         try:

@@ -7,15 +7,18 @@ from itertools import pairwise
 
 import torch
 
+from ..methods import newton
 from ..methods.block.inner import INNER_SOLVERS
 from ..methods.block.sizes import Setting, Size
 from ..methods.block.working_set import USUAL_PASSES, WorkingSet
 from ..methods.network import Network
 from ..placement.choosing import COLUMN_BYTES, ROW_BYTES
 from ..problem.base import Problem
+from ..problem.family import Family
+from ..problem.penalties import L1
 from .forecast import VECTOR_BYTES
 
-_WORKING_SETS, _MOST_RANKS = 8, 4096
+_WORKING_SETS, _HESSIANS, _MOST_RANKS = 8, 2, 4096
 #: Seconds for a certificate: for an entry, and for each row and column that a rank holds.
 _ENTRY, _ROW, _COLUMN = 1.5e-9, 5e-8, 1e-8
 #: Twice the ranks are worth booking if they are this many times as fast.
@@ -72,15 +75,26 @@ def default_forecasts(
         vectors = (
             ROW_BYTES * rows + COLUMN_BYTES * columns if split == "rows" else VECTOR_BYTES * (rows + columns)
         )
+        name, message = solver.name, solver.message(chosen.size)
+        seconds = _WORKING_SETS * (outer + 4 * setting.exchange(1) + solver.cost(chosen, USUAL_PASSES))
+        shape = newton.Shape(size.height, width, size.entries, 1, ranks)
+        support = newton.Shape(size.height, int(chosen.size.width), chosen.size.entries, 1)
+        takes = (ranks == 1 or replicated) and shape.suits(Family(L1(1.0)), 1)
+        if takes and support.whole_hessian() <= shape.hessian_limit(1):
+            name, message = newton.NAME, 4 * support.coordinates**2
+            sums = 1e-9 * (shape.usual_time(1) + _HESSIANS * support.whole_hessian()) / ranks
+            seconds = (
+                sums + _HESSIANS * setting.exchange(message / 8) + 4 * _WORKING_SETS * setting.exchange(width)
+            )
         found.append(
             DefaultForecast(
                 ranks=ranks,
                 split=split,
-                inner_solver=solver.name,
+                inner_solver=name,
                 memory_per_rank=int((4 + value_bytes) * size.entries / ranks + vectors),
-                bytes_per_round=int(solver.message(chosen.size)) * (ranks > 1),
+                bytes_per_round=int(message) * (ranks > 1),
                 bytes_per_working_set=8 * long_message,
-                seconds=_WORKING_SETS * (outer + 4 * setting.exchange(1) + solver.cost(chosen, USUAL_PASSES)),
+                seconds=seconds,
             )
         )
     return found

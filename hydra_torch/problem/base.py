@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,8 @@ from .penalties import AnyPenalty
 from .terms import Elastic, Term, largest, nonzero
 
 EPSILON = 2.0**-52
+#: The rounding error of a column's gradient, as a share of its norm times that of the residual's terms.
+GRADIENT_NOISE = 16 * EPSILON
 #: An L2 weight below this share of the columns' squares fixes fewer than four digits of x through the gap.
 NEGLIGIBLE_RIDGE = 1e-8
 
@@ -44,20 +47,26 @@ class Candidate:
     weights: Tensor
 
 
-@dataclass
-class State:
-    """Everything that changes as one rank solves."""
+@dataclass(kw_only=True)
+class Counters:
+    """How far a run has come."""
 
-    x: Tensor
-    #: A x + offset on this rank's rows. Between steps it is exact: recomputed from x, not updated.
-    product: Tensor
-    intercept: float = 0.0
     steps: int = 0
     rounds: int = 0
     #: Passes over the whole matrix that the coordinate steps add up to.
     epochs: float = 0.0
     #: The factor by which the guard has raised β.
     beta_raised: float = 1.0
+
+
+@dataclass
+class State(Counters):
+    """Everything that changes as one rank solves."""
+
+    x: Tensor
+    #: A x + offset on this rank's rows. Between steps it is exact: recomputed from x, not updated.
+    product: Tensor
+    intercept: float = 0.0
     #: The least share of its curvature bound that a row gets in a Newton model.
     newton_floor: float = 1e-3
     #: In the dual, the best model so far. It is the one that is certified and returned.
@@ -65,14 +74,18 @@ class State:
 
 
 @dataclass(frozen=True)
-class Certificate:
-    """How good a state is. The numbers are reduced, so all ranks see the same."""
+class Accuracy:
+    """How good a point is. The numbers are reduced, so all ranks see the same."""
 
     objective: float
     gap: float | None
     nonzeros: int
     #: What `tol` is compared with: the relative gap, or else the relative step. 0 at rounding level.
     error: float
+
+
+@dataclass(frozen=True)
+class Certificate(Accuracy):
     #: This rank's coordinates that are nonzero or would move (None for all), and their gradient.
     active: Tensor | None
     gradient: Tensor
@@ -88,6 +101,12 @@ class Coefficients:
     #: With several outputs, a line and an intercept for each.
     values: Array
     intercept: Any
+
+    def dense(self, length: int) -> Array:
+        """x for the columns that the caller passed, with 0 for those of other ranks."""
+        x = np.zeros((*self.values.shape[:-1], length))
+        x[..., self.positions] = self.values
+        return x
 
 
 class Problem(ABC):
@@ -227,6 +246,16 @@ class Problem(ABC):
 
 def relative_gap(gap: float, objective: float, floor: float) -> float:
     return 0.0 if gap <= floor else gap / abs(objective) if objective else math.inf
+
+
+def rounding_floor(null_loss: float, raw_size: float) -> float:
+    """Of the gap, from the loss of the best model without columns, and the size of the loss's terms."""
+    return EPSILON * null_loss + (100 * EPSILON) ** 2 * raw_size
+
+
+def far_worse(objective: float, usual: float) -> bool:
+    """Such a start is given up: Newton's steps come down an exponential slowly, if it is even finite."""
+    return not objective <= usual + 10 * abs(usual)
 
 
 def balanced(u: Tensor, total: float, size: float) -> Tensor:

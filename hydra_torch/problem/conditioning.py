@@ -11,6 +11,9 @@ from ..placement.base import Reduction
 from ..placement.dataset import Dataset
 from ..util.arrays import Array, to_numpy
 
+#: A column whose mean is this many standard deviations from 0 is centred in a copy.
+NEARLY_CONSTANT = 100.0
+
 
 @dataclass(frozen=True)
 class Conditioning:
@@ -62,8 +65,12 @@ def condition(
         shift[suspects] = np.where(counts == used_rows, entry + excess / total, 0.0)
         stored = stored.shifted(suspects, shift[suspects])
         variance = moments(backend.matrix(stored))[1] if standardize else variance
-    scale = np.sqrt(np.where(variance > 0, variance, 1.0)) if standardize else None
-    if scale is not None and (indicators := data.unscaled) is not None:
+    return Conditioning(stored, shift, standardising_scale(data, variance) if standardize else None)
+
+
+def standardising_scale(data: Dataset, variance: Array) -> Array:
+    scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+    if (indicators := data.unscaled) is not None:
         # A level in k of n rows would be multiplied by √(n/k), and so all but escape the penalty.
         scale[indicators] = 1.0
-    return Conditioning(stored, shift, scale)
+    return scale

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..util.arrays import Array, to_numpy
+from ..util.arrays import Array, some, to_numpy
 from .terms import Term, scale_within
 
 
@@ -77,6 +77,10 @@ class CustomTerm(Term):
 
 def _numbers(name: str, given: Any, least: float = -math.inf, most: float = math.inf) -> Array:
     """A number, or one for each column, as float64."""
+    if (
+        type(given) in (float, int, np.float64) and least <= given <= most
+    ):  # the usual case, ten times as fast
+        return np.array(given, np.float64)
     try:
         values = to_numpy(given)
         if values.dtype.kind not in "biuf" or values.ndim > 1:
@@ -120,8 +124,8 @@ class StandardPenalty:
         self.group_weight = _numbers("the group weight", group_weight, 0, _LARGEST)
         self.column_weight = _numbers("the ColumnL1 weight", column_weight, 0, _LARGEST)
         _require_one_length(self)
-        crossed = np.flatnonzero(self.lower > self.upper)
-        if len(crossed):
+        if some(self.lower > self.upper):
+            crossed = np.flatnonzero(self.lower > self.upper)
             place = f" for column {crossed[0]}" if self.lower.ndim or self.upper.ndim else ""
             raise InputError(f"the lower bound is above the upper bound{place}")
         if groups is not None and (self.boxed or self.l2.ndim):
@@ -129,20 +133,20 @@ class StandardPenalty:
 
     @property
     def boxed(self) -> bool:
-        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        return any(some(np.isfinite(f)) if f.ndim else math.isfinite(f) for f in (self.lower, self.upper))
 
     @property
     def is_ridge(self) -> bool:
         """Whether it is L2 on every column and nothing else, which is what has a separable dual."""
-        kinked = self.l1.any() or self.column_weight.any() or self.groups is not None
-        return bool(self.l2.all()) and not (kinked or self.boxed)
+        kinked = some(self.l1) or some(self.column_weight) or self.groups is not None
+        return not (kinked or some(self.l2 == 0) or self.boxed)
 
     def fields(self) -> dict[str, Array]:
         """The arguments that build it again."""
         return {name: field for name, field in vars(self).items() if field is not None}
 
     def lengths(self) -> set[int]:
-        return {len(field) for field in self.fields().values() if field.ndim}
+        return {len(field) for field in vars(self).values() if field is not None and field.ndim}
 
     def select(self, columns: slice | Array) -> "StandardPenalty":
         if not self.lengths():
@@ -183,7 +187,7 @@ class StandardPenalty:
 
 
 def _require_one_length(*penalties: StandardPenalty) -> None:
-    lengths = set().union(*(penalty.lengths() for penalty in penalties))
+    lengths = set().union(*map(StandardPenalty.lengths, penalties))
     if len(lengths) > 1:
         raise InputError(f"a penalty's per-column values differ in length: {sorted(lengths)}")
 
@@ -246,11 +250,12 @@ class GroupL1(StandardPenalty):
 
 
 AnyPenalty = StandardPenalty | Penalty
+NO_PENALTY = StandardPenalty()
 
 
 def as_penalty(penalty: Any, width: int) -> AnyPenalty:
     if penalty is None:
-        return StandardPenalty()
+        return NO_PENALTY
     if not isinstance(penalty, StandardPenalty | Penalty):
         raise InputError(
             f"penalty must be L1, L2, Box, GroupL1, ColumnL1, a sum of them or a Penalty, not {penalty!r}"

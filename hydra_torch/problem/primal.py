@@ -15,20 +15,24 @@ from ..kernels.columns import Columns
 from ..placement.dataset import Dataset
 from ..util.arrays import Array, to_numpy
 from ..util.lazy import lazy
-from .base import EPSILON, Certificate, Coefficients, Problem, State, balanced, relative_gap
-from .conditioning import condition
+from .base import (
+    EPSILON,
+    GRADIENT_NOISE,
+    Certificate,
+    Coefficients,
+    Problem,
+    State,
+    balanced,
+    far_worse,
+    relative_gap,
+    rounding_floor,
+)
+from .conditioning import NEARLY_CONSTANT, condition
 from .group_term import GroupNorms, group_sums
 from .losses import Loss, traits_of
 from .penalties import AnyPenalty, CustomTerm, StandardPenalty
 from .screen import Screen
 from .terms import Elastic, Term, largest, nonzero
-
-#: A column whose mean is this many standard deviations from 0 is centred in a copy.
-_NEARLY_CONSTANT = 100.0
-#: The rounding error of a column's gradient, as a share of its norm times that of the residual's terms.
-_GRADIENT_NOISE = 16 * EPSILON
-#: A start is far worse than x = 0 if its objective is higher by this many times that one.
-_FAR = 10.0
 
 
 def _guarded(
@@ -62,7 +66,7 @@ class Primal(Problem):
         intercept: bool,
         standardize: bool,
     ) -> None:
-        conditioning = condition(data, backend, intercept, standardize, _NEARLY_CONSTANT)
+        conditioning = condition(data, backend, intercept, standardize, NEARLY_CONSTANT)
         # An elastic penalty absorbs the standardisation in its weights. Any other needs scaled columns.
         absorbs = isinstance(penalty, StandardPenalty) and penalty.groups is None
         self._penalty_scale = conditioning.scale if absorbs else None
@@ -80,7 +84,7 @@ class Primal(Problem):
         # Screening saves nothing where a column is spread over all rows' storage, or over ranks.
         self._screens = isinstance(columns, Columns) and not self.placement.replicates_columns
         self._set_null()
-        self.rounding_floor = EPSILON * self._loss_at(self._null) + (100 * EPSILON) ** 2 * self._raw_size
+        self.rounding_floor = rounding_floor(self._loss_at(self._null), self._raw_size)
         if self.outputs is None:  # only its intercept is needed again, and the rows may be many
             self._null.product = self.matrix.zeros(0)
 
@@ -138,10 +142,8 @@ class Primal(Problem):
         return state if self.bounded or not self._far_worse(state, plain := self.start()) else plain
 
     def _far_worse(self, state: State, plain: State) -> bool:
-        """Such a start is given up: Newton's steps come down an exponential slowly, if it is even finite."""
         self._derivatives(state)  # which fits the intercept
-        given, usual = self.placement.sum_over_both(self.own_value(state), self.own_value(plain))
-        return not given <= usual + _FAR * abs(usual)
+        return far_worse(*self.placement.sum_over_both(self.own_value(state), self.own_value(plain)))
 
     def _shifted_by(self, x: Array) -> float:
         shifted = 0.0 if self._shift is None else self._shift @ x
@@ -270,7 +272,7 @@ class Primal(Problem):
     def is_stationary(self, state: State, certificate: Certificate) -> bool:
         term, x, v = self._on_active(state, certificate.active)
         size = math.sqrt(self._raw_size) + self.placement.largest(largest(v.sqrt() * x.abs()))[0]
-        return self._largest_step(term, x, certificate.gradient.reshape(-1), v) <= _GRADIENT_NOISE * size
+        return self._largest_step(term, x, certificate.gradient.reshape(-1), v) <= GRADIENT_NOISE * size
 
     def _on_active(self, state: State, active: Tensor | None) -> tuple[Term, Tensor, Tensor]:
         """The term, x and M_ii."""

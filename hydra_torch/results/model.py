@@ -71,6 +71,15 @@ class Model:
         intercepts, first = np.array([model.intercept for model in models]), models[0]
         return cls(columns, values, intercepts, first.width, first.loss, first.classes, first.origin)
 
+    def _of_fit(self, place: int) -> "Model":
+        """From the models of several fits, whose coefficients have a first axis for those."""
+        values = self._values[place]
+        facts = (self.width, self.loss, self.classes, self.origin, self.parameter)
+        used = np.atleast_2d(values).any(0)
+        model = Model(self._columns[used], values[..., used], self._intercept[place].copy(), *facts)
+        model._deviations = None if self._deviations is None else self._deviations[used]
+        return model
+
     @lazy
     def x(self) -> Tensor:
         """The coefficients, as a dense float64 tensor."""
@@ -197,14 +206,6 @@ class Model:
             copy = values.to(device, dtype or torch.get_default_dtype(), copy=True)
             setattr(layer, name, torch.nn.Parameter(copy))
         return layer
-
-    def _at(self, columns: Array) -> Array:
-        """The coefficients of some columns, with nothing allocated of the model's width."""
-        places = np.searchsorted(self._columns, columns)
-        found = np.append(self._columns, -1)[places] == columns
-        x = np.zeros((*self._intercept.shape, len(columns)))
-        x[..., found] = self._values[..., places[found]]
-        return x
 
     def _largest(self, count: int = 5) -> list[str]:
         """Lines of a summary that name the largest coefficients, if the columns have names."""

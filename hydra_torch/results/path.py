@@ -1,5 +1,6 @@
 """What a path returns."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, overload
@@ -13,6 +14,7 @@ from ..util.text import inert, value_text
 from . import plots
 from .coefficients import column_name
 from .display import html_page, html_table, text_table
+from .fits import Chain, Single
 from .metrics import LARGER_IS_BETTER
 from .result import Result, SparseVector
 
@@ -92,7 +94,7 @@ class Path(Sequence[Result]):
     """A sequence of results, one for each of `strengths`."""
 
     strengths: Array
-    _results: list[Result]
+    _results: Sequence[Result]
     #: None unless `cv` was given.
     cv: CrossValidation | None
     _loss: str
@@ -102,7 +104,7 @@ class Path(Sequence[Result]):
     @overload
     def __getitem__(self, index: slice) -> list[Result]: ...
     def __getitem__(self, index: int | slice) -> Result | list[Result]:
-        return self._results[index]
+        return list(self._results[index]) if isinstance(index, slice) else self._results[index]
 
     def __len__(self) -> int:
         return len(self._results)
@@ -117,7 +119,8 @@ class Path(Sequence[Result]):
     @property
     def coefficients(self) -> Any:
         """A SciPy CSR array, with each result's x as a row. The lines of several outputs lie end to end."""
-        return _stacked([result._x for result in self])
+        parts = self._results.parts if isinstance(self._results, Chain) else map(Single, self)
+        return _stacked([(part.x, len(part)) for part in parts], len(self))
 
     def plot(self, ax: Any = None, *, sizes: bool = False) -> Any:
         """Draw the coefficients against the strength, name the largest, and return the Matplotlib axes.
@@ -146,7 +149,7 @@ class Path(Sequence[Result]):
             parts.append(
                 replace(result._x, positions=model._columns, values=model._values * model._deviations)
             )
-        return _stacked(parts)
+        return _stacked([(part, 1) for part in parts], len(self))
 
     def _name(self, place: int) -> str:
         """Of a column of `coefficients`."""
@@ -186,11 +189,17 @@ class Path(Sequence[Result]):
         return html_page(self._headline(), html_table(*self._table()), largest)
 
 
-def _stacked(parts: Sequence[SparseVector]) -> Any:
-    lines, length = len(np.atleast_2d(parts[0].values)), parts[0].length
-    starts = np.cumsum([0, *(part.values.size for part in parts)])
-    values = np.concatenate([part.values.reshape(-1) for part in parts])
-    places = np.concatenate([(length * np.arange(lines)[:, None] + p.positions).reshape(-1) for p in parts])
-    matrix = sp.csr_array((values, places, starts), (len(parts), lines * length)).sorted_indices()
-    matrix.eliminate_zeros()
-    return matrix
+def _stacked(parts: Sequence[tuple[SparseVector, int]], count: int) -> Any:
+    """A row for each of the first `count` fits. Each vector comes with the number of fits that it holds."""
+    lengths, places, values, width = [np.zeros(1, int)], [], [], 0
+    for x, fits in parts:
+        outputs, order = math.prod(x.values.shape[:-1]) // fits, np.argsort(x.positions)
+        by_fit, width = x.values[..., order].reshape(fits, outputs * len(order)), outputs * x.length
+        kept = by_fit != 0
+        numbers = (x.length * np.arange(outputs)[:, None] + x.positions[order]).reshape(-1)
+        lengths.append(kept.sum(1))
+        places.append(numbers[kept.nonzero()[1]])
+        values.append(by_fit[kept])
+    starts = np.concatenate(lengths).cumsum()[: count + 1]
+    entries = (np.concatenate(arrays)[: starts[-1]] for arrays in (values, places))
+    return sp.csr_array((*entries, starts), (count, width))

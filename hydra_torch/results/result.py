@@ -40,10 +40,13 @@ class SparseVector:
     length: int
     device: torch.device
 
-    def dense(self) -> Tensor:
+    def array(self) -> Array:
         x = np.zeros((*self.values.shape[:-1], self.length))
         x[..., self.positions] = self.values
-        return to_tensor(x, self.device)
+        return x
+
+    def dense(self) -> Tensor:
+        return to_tensor(self.array(), self.device)
 
 
 @dataclass(eq=False, kw_only=True, repr=False)

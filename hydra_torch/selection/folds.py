@@ -15,7 +15,19 @@ from ..util.arrays import Array
 
 
 @dataclass(frozen=True)
+class Fold:
+    """From rows' global numbers: how often each is fitted, and how often it is scored."""
+
+    training: Callable[[Array], Array]
+    testing: Callable[[Array], Array]
+    #: What multiplies the penalty. The loss is a sum, so usually it is the part of all weight that is fitted.
+    share: float = 1.0
+
+
+@dataclass(frozen=True)
 class Folds:
+    """Each row is held out in one of them."""
+
     count: int
     #: The folds of some rows, from their global numbers.
     of_rows: Callable[[Array], Array]
@@ -31,6 +43,8 @@ class Folds:
                 require_number("the number of folds", cv, 2, whole=True)
                 count, fact = int(cv), str(cv)
                 of_rows: Callable[[Array], Array] = partial(_dealt, count, fit.settings.seed)
+                if processes.size == 1 and 2 <= count <= height:  # it holds all rows, so a table costs little
+                    of_rows = of_rows(np.arange(height)).astype(np.int32).take
             else:
                 names, numbers = np.unique(as_vector("cv", cv, height, text=True), return_inverse=True)
                 count, fact, of_rows = len(names), checksum(numbers), numbers.__getitem__
@@ -49,15 +63,17 @@ class Folds:
             raise InputError(f"fold {weights.argmin()} has no row of weight above 0: use fewer folds")
         return cls(count, of_rows, weights)
 
-    def share(self, fold: int) -> float:
-        """The part of all weight that is fitted while this fold is held out."""
-        return float(1 - self.weights[fold] / self.weights.sum())
+    def each(self) -> list[Fold]:
+        shares = (1 - self.weights / self.weights.sum()).tolist()
+        return [
+            Fold(partial(self._leaves, k), partial(self._holds, k), share) for k, share in enumerate(shares)
+        ]
 
-    def holds(self, fold: int, rows: Array) -> Array:
+    def _holds(self, fold: int, rows: Array) -> Array:
         return np.asarray(self.of_rows(rows) == fold)
 
-    def leaves(self, fold: int, rows: Array) -> Array:
-        return ~self.holds(fold, rows)
+    def _leaves(self, fold: int, rows: Array) -> Array:
+        return ~self._holds(fold, rows)
 
 
 def _dealt(count: int, seed: int, rows: Array) -> Array:

@@ -22,8 +22,11 @@ from ..errors import ConvergenceWarning
 from ..fit.fitting import Fit
 from ..inputs.shard import Examples
 from ..kernels.workers import Workers
+from ..methods.block.method import BlockHydra
+from ..methods.newton import Shape
 from ..placement.choosing import COLUMN_BYTES
 from ..placement.gathering import gathered
+from ..problem.losses import traits_of
 from ..util.arrays import Array, packed, unpacked
 from ..util.memory import machine_memory
 
@@ -35,6 +38,8 @@ _ENTRY_BYTES, _ROW_BYTES = 48, 128
 #: With fewer entries for each core, a fit is mostly Python. Threads then only queue for the interpreter,
 #: and ranks that share the fit all repeat it.
 _LARGE = 2**19
+#: The Newton core leaves the interpreter free, so threads pay once a task spends so many nanoseconds there.
+_LONG = 2e6
 #: The seconds between a working rank's messages.
 _HEARTBEAT = 0.25
 
@@ -89,11 +94,22 @@ def _lanes(fit: Fit, tasks: int) -> int:
     # A fit may scale or centre a copy of the matrix.
     each = 16 * entries + _ROW_BYTES * height + COLUMN_BYTES * fit.extent.width * (fit.extent.outputs or 1)
     most = int(min(room / each, len(team.comms) * threads, -(-tasks // team.processes.size)))
-    lanes = most if entries >= 2 * _LARGE else min(most, 1)
+    core = _core_time(fit, height, entries)
+    lanes = most if entries >= 2 * _LARGE or core >= _LONG else min(most, 1)
     if team.size == 1:
         return lanes if lanes > 1 and _even(tasks, lanes) else 0
     worthwhile = _even(tasks, team.size) or entries < _LARGE * team.size
     return 0 if team.processes.max(lanes < 1 or not worthwhile)[0] else lanes
+
+
+def _core_time(fit: Fit, height: float, entries: float) -> float:
+    """About the nanoseconds that one task spends in the Newton core, if that takes it on one rank."""
+    shape = Shape(
+        height, fit.extent.width, entries, fit.extent.outputs or 1, 1, traits_of(fit.settings.loss).joint
+    )
+    settings = fit.settings
+    takes = isinstance(settings.method, BlockHydra) and traits_of(settings.loss).built_in and not fit.dual
+    return shape.usual_time(fit.points) if takes and shape.suits(fit.on_path[0], fit.points) else 0.0
 
 
 def _even(tasks: int, hands: int) -> bool:
@@ -117,7 +133,10 @@ def _on_one_rank(fit: Fit) -> Fit:
             threads=threads,
             **vars(fit.settings),
         )
-    whole.penalty, whole.wording, whole.started = fit.penalty, fit.wording, fit.started
+    whole.on_path = fit.on_path
+    whole.points = fit.points
+    whole.wording = fit.wording
+    whole.started = fit.started
     return whole
 
 
@@ -158,7 +177,7 @@ def _in_lanes(
             for place, task in waiting:
                 if halt.is_set():
                     return
-                lane.penalty = whole.penalty
+                lane.on_path = whole.on_path
                 answers[place] = work(lane, task)
         except BaseException:
             halt.set()

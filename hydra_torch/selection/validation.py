@@ -1,152 +1,110 @@
-"""Cross-validation on the loaded data. A fold is a set of row weights: only held-out rows are copied."""
+"""Cross-validation on the loaded data. A fold is a set of row weights."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import InputError
 from ..fit.fitting import Fit
-from ..problem.penalties import AnyPenalty
+from ..results.fits import Fits
 from ..results.path import CrossValidation
-from ..results.result import Result
 from ..util.arrays import Array
 from .classes import positives
-from .folds import Folds
-from .narrow import mean_squared_errors
+from .folds import Fold, Folds
 from .scores import HeldOut, loss_as_score
 from .sharing import VECTOR, share_out
-from .strengths import walk
 from .sweep import Sweep
 from .weights import class_weights
-
-T = TypeVar("T")
 
 #: The log-odds of a probability at rounding level, which keeps a log loss finite.
 _NEVER = -36.0
 
 
-def cross_validate(
-    fit: Fit,
-    training: Sequence[Callable[[Array], Array]],
-    grids: Callable[[int], Sequence[Sequence[AnyPenalty]]],
-    run: Callable[[Fit], Result],
-    measure: Callable[[int, int, int, Result], T],
-) -> Iterator[tuple[int, int, list[list[T]]]]:
-    """Collective. Walk each of `grids(fold)` in each fold, for each class against the rest.
-
-    `training[fold]` tells from rows' global numbers how often each is fitted. Yields the fold, the grid's
-    number, and `measure(fold, positive, point, result)` by class and point. The fit ends set up afresh.
-    """
-    for fold, times in enumerate(training):
-        for line, penalties in enumerate(grids(fold)):
-            measured = []
-            for positive in positives(fit):
-                set_up_fold(fit, fold, times, positive)
-                results = enumerate(walk(fit, penalties, run))
-                measured.append([measure(fold, positive, point, result) for point, result in results])
-            yield fold, line, measured
-    fit.set_up()
-
-
-def set_up_fold(fit: Fit, fold: int, times: Callable[[Array], Array], positive: int) -> None:
-    """Collective. Start afresh, so that nothing of the held-out rows' targets is in the fit."""
-    try:
-        fit.set_up(positive, lambda data: np.asarray(data.targets.weights * times(data.example_ids)))
-    except InputError as error:
-        raise InputError(f"without the rows of fold {fold}, {error}") from error
-
-
-class Curve(NamedTuple):
-    """One class's results on one fold's held-out rows, by strength."""
-
-    losses: list[float]
-    #: The metric, if one was asked for and this class is the whole model.
-    scores: list[float]
-    #: If the metric needs all classes, this one's A x + intercept on each of this process's ranks.
-    predictions: list[list[Array]]
-
-
 @dataclass(frozen=True)
-class Validation:
-    """A grid to score on folds."""
+class Trial:
+    """One fold, for some of the classes. It depends on no other, so they may be taken in any order."""
 
     sweep: Sweep
-    folds: Folds
-    metric: str | None = None
+    fold: Fold
+    number: int
+    classes: Sequence[int]
 
-    def curve(self, fit: Fit, held: HeldOut, fold: int, positive: int) -> Curve:
-        """Collective. It depends on no other fold or class, so these may be taken in any order."""
-        set_up_fold(fit, fold, partial(self.folds.leaves, fold), positive)
-        curve, alone = Curve([], [], []), len(positives(fit)) == 1
-        for result in self.sweep.results(fit, f"fold-{fold}", positive, self.folds.share(fold)):
-            z = held.predictions(result.model)
-            curve.losses.append(held.mean_loss(z, positive))
-            if self.metric is not None and alone:
-                curve.scores.append(held.score(z, self.metric))
-            elif self.metric is not None:
-                curve.predictions.append(z)
-        return curve
+    def fits(self, fit: Fit, positive: int) -> Iterator[Fits]:
+        """Collective. It starts afresh, so that nothing of the held-out rows' targets is in the fit."""
+        times = self.fold.training
+        try:
+            fit.set_up(positive, lambda data: np.asarray(data.targets.weights * times(data.example_ids)))
+        except InputError as error:
+            raise InputError(f"without the rows of fold {self.number}, {error}") from error
+        return self.sweep.fits(fit, f"fold-{self.number}", positive, self.fold.share)
 
-    def _unlearnt(self, held: HeldOut) -> Curve:
-        """For a class with no rows outside the fold. It is never predicted, and has no say in the choice."""
-        points = len(self.sweep.strengths)
-        self.sweep.job.skip(points)
-        return Curve([0.0] * points, [], [held.constant(_NEVER)] * points * (self.metric is not None))
 
-    def _scored(self, fit: Fit, task: tuple[int, Sequence[int]]) -> Array:
-        """For a fold and some classes: the sum of their losses, and the scores if there is a metric."""
-        fold, classes = task
-        held = HeldOut(fit, partial(self.folds.holds, fold))
-        learnt = class_weights(fit, partial(self.folds.leaves, fold)) if len(positives(fit)) > 1 else None
-        curves = [
-            self.curve(fit, held, fold, positive)
-            if learnt is None or learnt[positive]
-            else self._unlearnt(held)
-            for positive in classes
-        ]
-        scores = curves[0].scores
-        for by_class in zip(*(curve.predictions for curve in curves), strict=True):
-            assert self.metric is not None
-            scores.append(held.score([np.stack(z, 1) for z in zip(*by_class, strict=True)], self.metric))
-        if np.isnan(scores).any():
-            raise InputError(
-                f"fold {fold} has no {self.metric}"
-                + ", as its rows are all of one class" * (self.metric == "auc")
-                + ": use fewer folds, or another metric"
-            )
-        return np.append(np.sum([curve.losses for curve in curves], axis=0), scores)
+def cross_validate(
+    fit: Fit, sweep: Sweep, folds: Sequence[Fold], measure: Callable[[Fit, Trial], Array], together: bool
+) -> Array:
+    """Collective. The one driver of folds, which may go to other ranks and threads. It resets the fit.
 
-    def _by_grams(self, fit: Fit) -> tuple[Array, Array] | None:
-        """The losses and scores by fold and strength, if Gram matrices give them all."""
-        if self.sweep.watched or self.metric not in (None, "rmse"):
-            return None
-        errors = mean_squared_errors(fit, self.sweep.family, self.sweep.strengths, self.folds)
-        if np.isnan(errors).any():
-            return None
-        self.sweep.job.skip(errors.size)
-        return errors / 2, np.sqrt(errors)
+    Returns the vectors of `measure`, by fold and bunch of classes. There are as many bunches as cores,
+    unless a fold's classes must be `together`.
+    """
+    problems, points = positives(fit), len(sweep.strengths)
+    count = 1 if together else min(len(problems), int(fit.team.processes.max(fit.cores)[0]))
+    trials = [Trial(sweep, fold, k, problems[i::count]) for k, fold in enumerate(folds) for i in range(count)]
 
-    def _by_fits(self, fit: Fit) -> list[Array]:
-        problems, points = positives(fit), len(self.sweep.strengths)
-        # A metric needs a fold's classes together. Else they go in as many bunches as there are cores.
-        count = 1 if self.metric else min(len(problems), int(fit.team.processes.max(fit.cores)[0]))
-        tasks = [(fold, problems[first::count]) for fold in range(self.folds.count) for first in range(count)]
+    def handed_over(number: int) -> None:
+        sweep.job.hand_over(number * len(problems) * points // count)
 
-        def handed_over(number: int) -> None:
-            self.sweep.job.hand_over(number * len(problems) * points // count)
+    fit.points, fit.on_path = points, (sweep.family, float(sweep.strengths[0]), 1.0)
+    found = share_out(fit, trials, measure, VECTOR, handed_over)
+    fit.set_up()
+    return np.reshape(found, (len(folds), count, -1))
 
-        found = share_out(fit, tasks, self._scored, VECTOR, handed_over)
-        return np.split(np.reshape(found, (self.folds.count, count, -1)).sum(axis=1), [points], 1)
 
-    def run(self, fit: Fit) -> CrossValidation:
-        """Collective. The fit ends set up afresh."""
-        losses, scores = self._by_grams(fit) or self._by_fits(fit)
-        fit.set_up()
-        metric = self.metric
-        if metric is None:
-            metric, factor = loss_as_score(fit)
-            scores = factor * losses
-        return CrossValidation(self.sweep.strengths, losses, self.folds.weights, metric, scores)
+def held_out_scores(fit: Fit, sweep: Sweep, folds: Sequence[Fold], metric: str | None = None) -> list[Array]:
+    """Collective. The mean losses by fold and strength; and the same of the metric, if there is one."""
+    found = cross_validate(fit, sweep, folds, partial(_scored, metric), together=metric is not None)
+    return np.split(found.sum(axis=1), [len(sweep.strengths)], 1)
+
+
+def validated(fit: Fit, sweep: Sweep, folds: Folds, metric: str | None) -> CrossValidation:
+    """Collective."""
+    losses, scores = held_out_scores(fit, sweep, folds.each(), metric)
+    if metric is None:
+        metric, factor = loss_as_score(fit)
+        scores = factor * losses
+    return CrossValidation(sweep.strengths, losses, folds.weights, metric, scores)
+
+
+def _scored(metric: str | None, fit: Fit, trial: Trial) -> Array:
+    """By strength, the sum of the classes' mean losses; and then the metric, if there is one."""
+    held = HeldOut(fit, trial.fold.testing)
+    points = len(trial.sweep.strengths)
+    alone = len(positives(fit)) == 1
+    learnt = None if alone else class_weights(fit, trial.fold.training)
+    losses, scores, by_class = np.zeros(points), list[float](), list[list[list[Array]]]()
+    for positive in trial.classes:
+        if learnt is not None and not learnt[positive]:  # it is never predicted, and has no say in the choice
+            trial.sweep.job.skip(points)
+            by_class.append([held.constant(_NEVER)] * points)
+            continue
+        own, kept = list[Array](), list[list[Array]]()
+        for z in (z for fits in trial.fits(fit, positive) for z in held.of_fits(fits)):
+            own.append(held.mean_losses(z, positive))
+            if metric is not None and alone:
+                scores.extend(held.score(one, metric) for one in zip(*z, strict=True))
+            elif metric is not None:
+                kept.extend(map(list, zip(*z, strict=True)))
+        losses += np.concatenate(own)
+        by_class.append(kept)
+    if metric is not None and not alone:
+        for classes in zip(*by_class, strict=True):
+            scores.append(held.score([np.concatenate(z) for z in zip(*classes, strict=True)], metric))
+    if np.isnan(scores).any():
+        raise InputError(
+            f"fold {trial.number} has no {metric}"
+            + ", as its rows are all of one class" * (metric == "auc")
+            + ": use fewer folds, or another metric"
+        )
+    return np.append(losses, scores)

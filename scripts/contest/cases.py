@@ -146,3 +146,42 @@ CASES = {
     "mice-path": partial(_case, partial(workload, "mice"), "square", np.geomspace(1, 1 / 100, 100)),
     "motor-path": partial(_case, partial(workload, "motor"), "square", np.geomspace(1, 1 / 1000, 100)),
 }
+
+
+def _everyday(name: str) -> tuple[Any, np.ndarray, str]:
+    return _loaders("workloads").everyday(name)
+
+
+def _file(name: str, loss: str, sparse: bool = False) -> tuple[Any, np.ndarray, str]:
+    A, y = ht.read(CORPORA / "libsvm" / name)
+    y = y if loss == "square" else np.unique(y, return_inverse=True)[1].astype(np.float64)
+    return sp.csc_matrix(A, dtype=np.float64) if sparse else A.toarray().astype(np.float64), y, loss
+
+
+def _sample(name: str, rows: int, loss: str) -> tuple[Any, np.ndarray, str]:
+    """Some of the rows, and the columns that vary in them."""
+    A, y = workload(name)
+    chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:rows])
+    return np.ascontiguousarray(A[chosen][:, A[chosen].std(0) > 1e-9]), y[chosen], loss
+
+
+def _groups(rows: int, words: int) -> tuple[Any, np.ndarray, str]:
+    """The commonest words in some of the messages, and their 20 newsgroups."""
+    with np.load(CORPORA / "corpora" / "news20.npz") as stored:
+        A, y = corpus("news20")[0], stored["classes"].astype(np.float64)
+    chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:rows])
+    return sp.csc_matrix(A[:, np.argsort(-np.diff(A.indptr))[:words]][chosen]), y[chosen], "softmax"
+
+
+_EVERYDAY = ("carseats", "schools", "ionosphere", "promoters", "juice", "caravan", "glass", "income", "motor")
+#: Ordinary tables: a matrix, its targets and its loss.
+TABLES = {
+    **{name: partial(_everyday, name) for name in _EVERYDAY},
+    "housing": partial(_file, "housing_scale", "square"),
+    "dna": partial(_file, "dna.scale", "softmax"),
+    "a1a": partial(_file, "a1a", "logistic", sparse=True),
+    "mushrooms": partial(_file, "mushrooms", "logistic", sparse=True),
+    "few-mice": partial(_sample, "mice", 200, "square"),
+    "few-digits": partial(_sample, "mnist", 200, "softmax"),
+    "newsgroups": partial(_groups, 2000, 100),
+}

@@ -27,6 +27,21 @@ _TOL_FACTOR = 1e-4
 _FAMILIES = {"square": "gaussian", "poisson": "poisson", "softmax": "multinomial"}
 
 
+def family(loss: str) -> str:
+    return _FAMILIES.get(loss, "binomial")
+
+
+def write_arrays(folder: Path, A: Any, **arrays: np.ndarray) -> None:
+    """A is dense, or sparse by columns."""
+    arrays |= (
+        {"values": A.data, "rows": A.indices, "starts": A.indptr}
+        if sp.issparse(A)
+        else {"values": A.ravel("F")}
+    )
+    for name, array in arrays.items():
+        array.astype(np.float64).tofile(folder / name)
+
+
 @dataclass(frozen=True)
 class Timed:
     """A solution with the solver's own time. It is None if the solver was stopped."""
@@ -41,16 +56,9 @@ class Outside:
 
     def __init__(self, command: list[Any], case: Case) -> None:
         self._case, self._folder = case, Path(tempfile.mkdtemp())
-        arrays = {"y": case.y, "strengths": case.l1 / len(case.y)}
-        if sp.issparse(case.A):
-            arrays |= {"values": case.A.data, "rows": case.A.indices, "starts": case.A.indptr}
-        else:
-            arrays["values"] = case.A.ravel("F")
-        for name, array in arrays.items():
-            array.astype(np.float64).tofile(self._folder / name)
-        family = _FAMILIES.get(case.loss, "binomial")
+        write_arrays(self._folder, case.A, y=case.y, strengths=case.l1 / len(case.y))
         self._process = subprocess.Popen(
-            [*command, self._folder, family, str(case.A.shape[1])],
+            [*command, self._folder, family(case.loss), str(case.A.shape[1])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

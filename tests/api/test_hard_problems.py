@@ -8,6 +8,7 @@ import oracle
 import pytest
 import scipy.sparse as sp
 import torch
+from inner_solvers import without_core
 
 import hydra_torch as ht
 
@@ -81,10 +82,8 @@ def test_predictions_are_in_the_users_labels(labels, tmp_path):
 def test_whole_weights_repeat_or_drop_rows(solve):
     w = np.tile([2, 0, 1, 3], 15)
     options = {"penalty": ht.L1(1.0), "intercept": True, "standardize": True, "tol": 1e-10}
-    weighted, repeated = (
-        solve(A, Y, sample_weight=w, **options),
-        ht.solve(DENSE.repeat(w, 0), Y.repeat(w), **options),
-    )
+    weighted = solve(A, Y, sample_weight=w, **options)
+    repeated = ht.solve(DENSE.repeat(w, 0), Y.repeat(w), **options)
     np.testing.assert_allclose(weighted.x, repeated.x, atol=1e-6)
     assert weighted.intercept == pytest.approx(repeated.intercept, abs=1e-6)
 
@@ -160,7 +159,8 @@ def test_a_tall_matrix_whose_model_comes_from_a_sample(loss, sorted_rows):
 @pytest.mark.parametrize("loss", ["square", "logistic", "squared_hinge"])
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("ranks", [1, 3])
-def test_wide_ridge_problems_go_to_the_dual(loss, intercept, ranks):
+def test_wide_ridge_problems_go_to_the_dual(monkeypatch, loss, intercept, ranks):
+    without_core(monkeypatch)  # which takes those that are as small as this
     wide, y = oracle.problem(n=30, d=80, density=0.05, labels=True)
     w, l2 = np.arange(30) % 3, np.linspace(1, 3, 80)
     options = {"intercept": intercept, "sample_weight": w, "ranks": ranks, "partition": "balanced"}

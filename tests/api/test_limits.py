@@ -40,7 +40,7 @@ def test_tol_zero_runs_to_the_limit():
 
 def test_a_tolerance_below_rounding_ends_with_a_warning():
     with pytest.warns(ht.ConvergenceWarning, match="stopped improving"):
-        result = ht.solve(A, Y, penalty=ht.L1(0.1), tol=1e-30)
+        result = ht.solve(A, Y, penalty=ht.L1(1), tol=1e-30)
     assert result.gap < 1e-12 * result.objective
 
 

@@ -7,6 +7,7 @@ import oracle
 import pytest
 import scipy.sparse as sp
 import torch
+from inner_solvers import without_core
 
 import hydra_torch as ht
 from hydra_torch.comm import ThreadRanks
@@ -39,10 +40,12 @@ def test_coefficients_come_in_the_users_order(ranks, partition):
 
 
 @pytest.mark.parametrize("method", [ht.BlockHydra(), ht.Hydra(tau=2)])
-def test_a_seed_fixes_the_bits(method):
+def test_a_seed_fixes_the_bits(monkeypatch, method):
     def bits(seed):
         return ht.solve(A, Y, penalty=ht.L1(0.5), ranks=3, threads=2, method=method, seed=seed).x
 
+    assert torch.equal(bits(1), bits(1))
+    without_core(monkeypatch)  # which draws nothing
     assert torch.equal(bits(1), bits(1))
     assert not torch.equal(bits(1), bits(2))
 

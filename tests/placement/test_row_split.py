@@ -5,7 +5,7 @@ import oracle
 import pytest
 import scipy.sparse as sp
 import torch
-from inner_solvers import prefer
+from inner_solvers import prefer, without_core
 from sklearn.linear_model import Lasso
 
 import hydra_torch as ht
@@ -245,7 +245,8 @@ def test_local_passes_retire_where_the_ranks_rows_differ(monkeypatch, alike):
     assert (len(used) == 1) == alike
 
 
-def test_a_stiff_wide_problem_keeps_its_dual_on_several_ranks():
+def test_a_stiff_wide_problem_keeps_its_dual_on_several_ranks(monkeypatch):
+    without_core(monkeypatch)
     wide, y = oracle.problem(n=40, d=100, density=0.3, labels=True)
     problem = {"loss": "squared_hinge", "ranks": 2}
     easy, stiff = (ht.solve(wide, y, penalty=ht.L2(l2), **problem) for l2 in (1.0, 1e-3))

@@ -61,8 +61,8 @@ def test_the_figure_shown_is_the_error_that_predict_prints():
 
 
 def test_no_held_out_target_reaches_its_fold(monkeypatch):
-    models, predictions = [], HeldOut.predictions
-    monkeypatch.setattr(HeldOut, "predictions", lambda held, m: models.append(m) or predictions(held, m))
+    models, of_fits = [], HeldOut.of_fits
+    monkeypatch.setattr(HeldOut, "of_fits", lambda held, fits: models.extend(fits) or of_fits(held, fits))
     for y in (Y, np.where(FOLDS == 1, 1e3 * rng.normal(size=120), Y)):
         ht.path(A, y, strengths=STRENGTHS, cv=FOLDS, metric="r2", intercept=True, standardize=True)
     first, second = np.array([[*model.x, model.intercept] for model in models]).reshape(2, 3, -1)

@@ -9,8 +9,8 @@ from cluster_support import command, example, flip_bit, trained, write_libsvm
 
 import hydra_torch as ht
 from hydra_torch.commands import train
-from hydra_torch.fit import driver
 from hydra_torch.fit.fitting import Fit
+from hydra_torch.methods.newton import NewtonSolver
 from hydra_torch.store.checkpoints import fingerprint, folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::hydra_torch.ConvergenceWarning")
@@ -53,6 +53,7 @@ def stored(tmp_path):
         ("dual", "text", "--l2 1 --loss hinge --intercept --standardize"),
     ],
 )
+@pytest.mark.usefixtures("stepwise")
 def test_a_run_goes_on_from_its_point_on_other_ranks(tmp_path, request, run, orientation, data, flags):
     data, flags = request.getfixturevalue(data), flags.split()
     whole = trained(tmp_path, 1, data, *flags, "--tol", 1e-10)
@@ -72,6 +73,22 @@ def test_a_run_goes_on_from_its_point_on_other_ranks(tmp_path, request, run, ori
     assert run(4, data, *flags, "--tol", 1e-8)["rounds"] == after["rounds"]
 
 
+@pytest.mark.parametrize("flags", ["--l1 0.2 --loss logistic --standardize", "--l2 1 --loss softmax"])
+def test_the_core_goes_on_from_its_point_and_so_does_the_stepwise_solver(tmp_path, text, run, flags):
+    flags = [*flags.split(), "--intercept"]
+    first = run(3, text, *flags, "--split", "rows", "--max-rounds", 8)
+    second = run(1, text, *flags, "--max-rounds", 9)
+    last, resumed = first["history"][-1], second["history"][0]
+    assert second["resumed_from_round"] == last["round"] == 8
+    assert (resumed["objective"], resumed["gap"]) == pytest.approx((last["objective"], last["gap"]), 1e-9)
+    third = run(2, text, *flags, "--split", "columns")  # which fits the intercept before it records
+    assert third["history"][0]["objective"] <= second["objective"] < first["history"][0]["objective"]
+    assert third["objective"] == pytest.approx(
+        trained(tmp_path, 1, text, *flags, "--tol", 1e-10)["objective"], 1e-9
+    )
+
+
+@pytest.mark.usefixtures("stepwise")
 def test_text_and_shards_resume_each_other_across_orientations(tmp_path, plain, run):
     command("shard", 2, plain, "--out", tmp_path / "s", "--split", "columns")
     flags = "--loss", "logistic", "--l2", 1, "--intercept", "--partition", "balanced"
@@ -87,6 +104,7 @@ def test_text_and_shards_resume_each_other_across_orientations(tmp_path, plain, 
 @pytest.mark.parametrize(
     "flags", ["--l1 0.2 --intercept", "--loss logistic --l1 0.1 --intercept --standardize"]
 )
+@pytest.mark.usefixtures("stepwise")
 def test_a_run_resumes_under_the_other_split(tmp_path, text, run, splits, flags):
     command("shard", 2, text, "--out", tmp_path / "s", "--split", splits[1])
     first = run(3, text, *flags.split(), "--split", splits[0], "--max-rounds", 8)
@@ -219,7 +237,7 @@ def test_out_in_a_missing_or_full_folder(tmp_path, plain, full_disk, capsys):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_a_checkpoint_and_no_model(tmp_path, plain, run, monkeypatch, capsys, number):
-    step, handler = driver.Solver.step, signal.getsignal(number)
+    step, handler = NewtonSolver.step, signal.getsignal(number)
 
     def disturbed(solver, budget):
         if solver.state.steps == 1:
@@ -227,7 +245,7 @@ def test_a_signal_leaves_a_checkpoint_and_no_model(tmp_path, plain, run, monkeyp
         step(solver, budget)
 
     with monkeypatch.context() as patch:
-        patch.setattr(driver.Solver, "step", disturbed)
+        patch.setattr(NewtonSolver, "step", disturbed)
         flags = "--l1", 0.1, "--tol", 0, "--checkpoint", tmp_path / "c", "--out", tmp_path / "m"
         assert train.main([str(plain), *map(str, flags)]) == 128 + number
     assert not (tmp_path / "m").exists()

@@ -1,6 +1,6 @@
 """The loss contract, and the built-in losses."""
 
-from .base import BuiltinLoss, Loss, Traits, bound_of, fenchel_gaps, row_losses, traits_of
+from .base import BuiltinLoss, Loss, Traits, bound_of, fenchel_gaps, traits_of
 from .builtin import Huber
 from .log_link import Tweedie
 from .names import FAMILIES, LOSSES, SQUARE, as_loss, named_loss
@@ -20,6 +20,5 @@ __all__ = [
     "bound_of",
     "fenchel_gaps",
     "named_loss",
-    "row_losses",
     "traits_of",
 ]

@@ -106,13 +106,6 @@ def bound_of(loss: Loss) -> float:
     return float(loss.curvature or math.inf) if stated else math.inf
 
 
-def row_losses(loss: Loss, z: Tensor, y: Tensor) -> Tensor:
-    """Each row's loss. With several outputs, z has a column for each."""
-    if traits_of(loss).joint:
-        return loss.value(z.T, y)
-    return loss.value(z, y) if z.ndim == 1 else loss.value(z, y).sum(1)
-
-
 def fenchel_gaps(loss: Loss, z: Tensor, y: Tensor, u: Tensor, values: Tensor | None = None) -> Tensor:
     """ℓ(z) + conjugate(u) - u·z for each row, which is 0 where u is the derivative. `values` is ℓ(z)."""
     if traits_of(loss).quadratic:  # the same, with no cancellation when y is large

@@ -8,8 +8,9 @@ import numpy as np
 from ...comm.directory import look_up
 from ...errors import require_choice, require_number
 from ...kernels.scans import scrambled
+from ...methods.base import Solver
+from ...methods.stepwise import StepwiseSolver
 from ...placement.dataset import Dataset
-from ...problem.base import Problem, State
 from ...util.arrays import Array, spans, to_numpy
 
 
@@ -51,60 +52,63 @@ class Snapshot:
     arrays: dict[str, Array]
 
     @classmethod
-    def of(cls, problem: Problem, state: State, method: str) -> "Snapshot":
+    def of(cls, solver: Solver, method: str) -> "Snapshot":
         """Collective. The coefficients are in the user's units, so no conditioning is in them."""
-        own, dual = problem.coefficients(state), problem.orientation == "dual"
-        duals = to_numpy(state.x) if dual else np.zeros(0)
-        support = np.flatnonzero(duals)
+        own, state, placement = solver.coefficients(), solver.state, solver.placement
+        examples, duals, centre = np.zeros(0, np.int64), np.zeros(0), 0.0
+        if isinstance(solver, StepwiseSolver) and solver.orientation == "dual":
+            duals, centre = to_numpy(solver.state.x), float(solver.state.intercept)
+            examples, duals = solver.problem.data.number(np.flatnonzero(duals)), duals[duals != 0]
         progress = Progress(
-            problem.orientation,
-            0.0 if problem.outputs else float(own.intercept),
-            float(state.intercept) if dual else 0.0,
+            solver.orientation,
+            0.0 if solver.outputs else float(own.intercept),
+            centre,
             state.steps,
             state.rounds,
             state.epochs,
             state.beta_raised,
             method,
-            problem.placement.ranks,
+            placement.ranks,
         )
-        kept = slice(None if problem.placement.counts_columns else 0)
+        kept = slice(None if placement.counts_columns else 0)
         ids, values = own.ids[kept].astype(np.int64), own.values[..., kept]
-        if problem.outputs:
-            if problem.placement.rank == 0:
+        if solver.outputs:
+            if placement.rank == 0:
                 ids, values = np.append(-1, ids), np.column_stack([own.intercept, values])
             places, lines = np.nonzero(values.T)
-            ids, values = _numbers(ids[places], lines, problem.outputs), values[lines, places]
+            ids, values = _numbers(ids[places], lines, solver.outputs), values[lines, places]
         arrays = {"columns": ids, "coefficients": values}
-        arrays |= {"examples": problem.data.number(support).astype(np.int64), "duals": duals[support]}
-        return cls(progress, arrays)
+        return cls(progress, arrays | {"examples": examples.astype(np.int64), "duals": duals})
 
-    def state(self, problem: Problem, loaded: Dataset, passed: int, method: str) -> State:
+    def restore(self, solver: Solver, loaded: Dataset, passed: int, method: str) -> Solver:
         """Collective. `loaded` is the data before the problem was set up, with `passed` columns."""
-        progress, arrays, comm = self.progress, self.arrays, problem.placement.comm
-        if problem.outputs:
-            state = problem.start(*self._lines(problem.outputs, loaded, passed))
+        progress, arrays, comm = self.progress, self.arrays, solver.placement.comm
+        if solver.outputs:
+            solver.start(*self._lines(solver.outputs, loaded, passed))
         else:
             ids = loaded.placement.row_ids if loaded.by_examples else loaded.column_ids
             x = np.zeros(passed)  # where this is the full width, few of its pages are ever touched
             x[ids if loaded.by_examples else loaded.positions] = look_up(
                 comm, arrays["columns"], arrays["coefficients"], ids
             )
-            state = problem.start(x, progress.intercept)
-        if problem.orientation == progress.orientation == "dual":
-            duals = look_up(comm, arrays["examples"], arrays["duals"], problem.data.column_ids)
-            state = replace(problem.state_at(problem.backend.tensor(duals), progress.centre), best=state.best)
+            solver.start(x, progress.intercept)
+        solver = solver.successor()
+        if isinstance(solver, StepwiseSolver) and solver.orientation == progress.orientation == "dual":
+            duals = look_up(comm, arrays["examples"], arrays["duals"], solver.problem.data.column_ids)
+            found = solver.problem.state_at(solver.backend.tensor(duals), progress.centre)
+            solver.restart(replace(found, best=solver.state.best))
+        state = solver.state
+        state.steps, state.rounds, state.epochs = progress.steps, progress.rounds, progress.epochs
         if (progress.method, progress.ranks) == (method, comm.size):
             state.beta_raised = progress.beta_raised
-        return replace(state, steps=progress.steps, rounds=progress.rounds, epochs=progress.epochs)
+        return solver
 
     def _lines(self, outputs: int, loaded: Dataset, passed: int) -> tuple[Array, Array]:
         """x and the intercepts. Only the pages of x that hold a nonzero are ever touched."""
         ids, values = self.arrays["columns"], self.arrays["coefficients"]
-        x, intercepts, wanted = (
-            np.zeros((outputs, passed)),
-            np.zeros(outputs),
-            np.append(-1, loaded.column_ids),
-        )
+        x = np.zeros((outputs, passed))
+        intercepts = np.zeros(outputs)
+        wanted = np.append(-1, loaded.column_ids)
         for line in range(outputs):
             own = ids % outputs == line
             found = look_up(loaded.placement.comm, ids[own] // outputs, values[own], wanted + 1)

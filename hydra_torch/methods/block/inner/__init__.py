@@ -2,7 +2,6 @@
 
 from .base import InnerSolver
 from .conjugate import ConjugateGradients
-from .direct import Direct
 from .gram import Gram
 from .local_passes import LocalPasses
 from .passes import Passes
@@ -10,7 +9,6 @@ from .quasi_newton import QuasiNewton
 
 #: On a tie in cost, the earlier one is taken.
 INNER_SOLVERS: tuple[type[InnerSolver], ...] = (
-    Direct,
     Passes,
     Gram,
     ConjugateGradients,

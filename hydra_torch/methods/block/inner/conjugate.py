@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ....kernels.contract import Quadratic
 from ....problem.terms import Elastic
@@ -50,12 +51,25 @@ class ConjugateGradients(OverRows):
             self._recycled = Recycled(model.origin, memory if memory >= 8 else 0)
         return self._recycled
 
+    def _interpolates(self, size: Size, diagonal: Tensor, l2: Tensor) -> bool:
+        """Collective. Whether the columns outnumber the rows, and the L2 weights are small.
+
+        Scaled by those alone, the steps stay in the span of the rows, away from all the tiny eigenvalues.
+        """
+        if size.width <= size.height:
+            return False
+        return not self.problem.placement.anywhere(
+            not bool(((l2 > 0).all()) & (diagonal.mean() > 10 * l2.mean()))
+        )
+
     def _solve_block(
         self, block: Block, model: Quadratic, chosen: WorkingSet, goal: Goal, budget: Budget
     ) -> Move:
         assert isinstance(model.term, Elastic)
         hessian, l2, placement = self._hessian(block, model), model.term.l2, block.placement
         diagonal, precondition = _MIX * hessian.diagonal + l2, self._preconditioner(chosen.size, model)
+        if self._interpolates(chosen.size, diagonal, l2):
+            diagonal = l2.expand_as(diagonal)
         precondition.begin(torch.where(diagonal > 0, 1 / diagonal, 0.0))
         x, g, leads = model.origin.clone(), model.linear + l2 * model.origin, placement.rank == 0
         direction, value, first, last = torch.zeros_like(x), 0.0, 0.0, math.inf

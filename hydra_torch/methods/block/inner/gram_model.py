@@ -12,6 +12,7 @@ from ....kernels import descents
 from ....kernels.contract import Quadratic, Separable, centred
 from ....problem.terms import Elastic
 from ....util.arrays import Array, to_numpy, to_tensor
+from ...newton import minimise_quadratic
 from .gram_store import Lines
 from .newton import PATIENCE, Goal
 from .proximal import descend, on_host
@@ -29,9 +30,6 @@ class GramModel:
         gram, mass, count, self.slots = lines.gram, lines.mass, len(lines.mass), lines.slots
         if sp.issparse(gram) and count <= WIDEST and (4 * gram.nnz >= count**2 or is_smooth(model.term)):
             gram = gram.toarray()
-        if self.slots is not None and is_smooth(model.term):
-            descents.pick_lines(gram.base, self.slots, self.slots, gram := np.empty((count, count)))
-            self.slots = None
         squares = to_tensor(
             gram.diagonal()[slice(None) if self.slots is None else self.slots].astype(np.float64)
         )
@@ -41,7 +39,7 @@ class GramModel:
     def minimise(self, goal: Goal, expired: Callable[[], bool], spare: int) -> tuple[Array, float, int]:
         """The best point, the model's value there, and the passes taken. `spare` more cost little."""
         if is_smooth(self.model.term) and not sp.issparse(self.gram):
-            return *self._solved(), 1
+            return *self._exactly(self.model.origin.cpu()), 1
         if self.model.term.compiled() is not None:
             return self._by_passes(goal, expired, spare)
 
@@ -63,15 +61,25 @@ class GramModel:
         product = to_tensor(self.gram @ h.numpy()) if sp.issparse(self.gram) else to_tensor(self.gram) @ h
         return product if self.mass is None else product - self.mass * (self.mass @ h / self.model.total)
 
-    def _solved(self) -> tuple[Array, float]:
-        """With no kink, one linear solve does what passes may never do on nearly dependent columns."""
-        assert isinstance(self.model.term, Elastic)
-        origin, l2, hessian = self.model.origin.cpu(), self.model.term.l2.cpu(), to_tensor(self.gram)
+    def _exactly(self, start: Tensor) -> tuple[Array, float]:
+        """The Newton core does what passes may never do on nearly dependent columns."""
+        model, gram = self.model, self.gram
+        term, origin, linear = model.term, model.origin.cpu(), model.linear.cpu()
+        assert isinstance(term, Elastic)
+        if self.slots is not None:
+            descents.pick_lines(gram.base, self.slots, self.slots, gram := np.empty((len(origin),) * 2))
+        hessian = to_tensor(gram.toarray() if sp.issparse(gram) else gram)
         if self.mass is not None:
-            hessian = torch.addr(hessian, self.mass, self.mass, alpha=-1 / self.model.total)
-        g = self.model.linear.cpu() + l2 * origin
-        h = -_solve(hessian, self.diagonal + l2, g)
-        return to_numpy(origin + h), float(g @ h) / 2
+            hessian = torch.addr(hessian, self.mass, self.mass, alpha=-1 / model.total)
+        hessian.diagonal().copy_(self.diagonal)
+        fields = term.l1, term.l2, term.lower, term.upper
+        penalty = np.array([np.broadcast_to(to_numpy(field), len(origin)) for field in fields])
+        gradient = torch.addmv(linear, hessian, start - origin) * (self.diagonal > 0)
+        x = to_tensor(minimise_quadratic(hessian.numpy(), start.numpy(), gradient.numpy(), penalty))
+        h, device = x - origin, model.origin.device
+        return x.numpy(), float(
+            h @ (linear + hessian @ h / 2) + term.change(x.to(device), model.origin).cpu()
+        )
 
     def _by_passes(self, goal: Goal, expired: Callable[[], bool], spare: int) -> tuple[Array, float, int]:
         model, gram = self.model, self.gram
@@ -92,6 +100,12 @@ class GramModel:
         while taken == most and last > enough and passes < PATIENCE and not expired():
             value, _, last, taken = descents.on_gram(*arguments, most, 0.0, enough)
             passes += taken
+        # Rough lines have too few digits for it.
+        factors = (
+            isinstance(model.term, Elastic) and self.slots is None and len(x) <= min(WIDEST, 20 * passes)
+        )
+        if last > enough and factors and not expired():
+            return *self._exactly(to_tensor(x)), passes
         enough = max(goal.enough, goal.final * first)
         if last > enough and spare > 2 * passes:
             value = descents.on_gram(*arguments, min(spare, PATIENCE), 0.0, enough)[0]
@@ -100,16 +114,3 @@ class GramModel:
 
 def is_smooth(term: Separable) -> bool:
     return isinstance(term, Elastic) and term.smooth
-
-
-def _solve(matrix: Tensor, diagonal: Tensor, right: Tensor) -> Tensor:
-    """With this diagonal, written over the matrix's.
-
-    A slightly larger one still bounds the loss from above, and lets dependent columns be factored.
-    """
-    for ridge in np.logspace(-13, 3, 9):
-        matrix.diagonal().copy_((1 + ridge) * diagonal + (diagonal == 0))
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not failed:
-            break
-    return torch.cholesky_solve((right * (diagonal > 0))[:, None], factor)[:, 0]

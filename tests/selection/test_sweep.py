@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from inner_solvers import without_core
 
 import hydra_torch as ht
-from hydra_torch.fit.fitting import Fit
-from hydra_torch.selection.trend import Trend
+from hydra_torch.methods import stepwise
 
 rng = np.random.default_rng(0)
 A = rng.normal(size=(200, 5)) + rng.normal(size=(200, 1))
@@ -19,27 +19,18 @@ LABELS, COUNTS, FOLDS = Z + rng.logistic(size=200) > 0, rng.poisson(np.exp(Z)), 
 TABLE = pd.DataFrame({"a": 50 * A[:, 0], "b": A[:, 1], "level": [f"l{n}" for n in rng.geometric(0.5, 200)]})
 
 
-@pytest.fixture
-def steps(monkeypatch):
-    """The general solver's steps in each fit."""
-    run, taken = Fit.run, []
-
-    def counted(fit, *arguments):
-        result = run(fit, *arguments)
-        taken.append(len(result.history) - 1)
-        return result
-
-    monkeypatch.setattr(Fit, "run", counted)
-    return taken
+def steps(path):
+    return sum(len(fit.history) - 1 for fit in path)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_following_the_trend_saves_steps(monkeypatch, steps, ranks):
+def test_extrapolating_saves_the_stepwise_solver_steps(monkeypatch, ranks):
+    without_core(monkeypatch)
     settings = {"loss": "logistic", "intercept": True, "strengths": 15, "min_ratio": 0.1, "ranks": ranks}
     followed = ht.path(A, LABELS, **settings)
-    monkeypatch.setattr(Trend, "follow", lambda trend, strength: None)
+    monkeypatch.setattr(stepwise, "lagrange_weights", lambda known, strength: [])
     plain = ht.path(A, LABELS, **settings)
-    assert sum(steps[:15]) < 0.85 * sum(steps[15:])
+    assert steps(followed) < 0.85 * steps(plain)
     assert [fit.objective for fit in followed] == pytest.approx([fit.objective for fit in plain], 1e-6)
 
 
@@ -52,12 +43,11 @@ def test_following_the_trend_saves_steps(monkeypatch, steps, ranks):
         (TABLE, Z, {"standardize": True, "penalty": ht.L1(1) + ht.ColumnL1(1), "metric": "rmse"}),
     ],
 )
-def test_few_columns_spare_the_folds_most_steps(steps, data, y, settings):
+def test_the_core_scores_folds_as_the_stepwise_solver_does(monkeypatch, data, y, settings):
     settings = {"intercept": True, "strengths": 10, "min_ratio": 0.1, "cv": FOLDS} | settings
-    quick, in_folds = ht.path(data, y, **settings).cv, sum(steps[10:])
-    steps.clear()
-    general = ht.path(data, y, max_rounds=10**6, **settings).cv  # a limit leaves all work to the solver
-    assert in_folds < sum(steps[10:]) / 2
+    quick = ht.path(data, y, **settings).cv
+    without_core(monkeypatch)
+    general = ht.path(data, y, **settings).cv
     np.testing.assert_allclose(quick.scores, general.scores, rtol=2e-4)
     np.testing.assert_allclose(quick.losses, general.losses, rtol=2e-4)
 

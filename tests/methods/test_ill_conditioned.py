@@ -3,12 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import torch
 
 import hydra_torch as ht
-from hydra_torch.kernels.contract import Quadratic
-from hydra_torch.methods.block.inner.active_set import ActiveSet
-from hydra_torch.problem.terms import Elastic
+from hydra_torch.methods.newton import minimise_quadratic
 
 
 @pytest.mark.parametrize("settings", [{}, {"ranks": 2, "split": "rows"}])
@@ -62,9 +59,7 @@ def test_one_call_meets_the_conditions_for_an_optimum():
             ]
         )
         y, origin = rng.normal(size=height), np.clip(rng.normal(size=width) * (seed % 2), lower, upper)
-        term = Elastic(*map(torch.tensor, (l1, l2, lower, upper)))
-        model = Quadratic(torch.tensor(origin), torch.tensor(B.T @ (B @ origin - y)), torch.ones(()), 0, term)
-        x, _ = ActiveSet(B, model).minimise(lambda: False)
+        x = minimise_quadratic(B.T @ B, origin, B.T @ (B @ origin - y), np.array([l1, l2, lower, upper]))
         curvature = (B**2).sum(0) + l2 + 1e-9
         aim = curvature * x - B.T @ (B @ x - y) - l2 * x
         stepped = np.clip((aim - np.clip(aim, -l1, l1)) / curvature, lower, upper)
