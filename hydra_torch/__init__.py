@@ -1,26 +1,21 @@
-"""Sparse linear models by distributed coordinate descent. Only the names listed here are public."""
+"""Sparse linear models by distributed coordinate descent. Only the names listed here are public.
 
-from . import _moved, optim
-from .analyze import Analysis, analyze
-from .api.paths import path
-from .api.solving import lambda_max, solve
-from .errors import ConvergenceWarning, InputError, PeerError
-from .formats import read
-from .inputs.generator import BlockAngular
-from .inputs.shard import RowShard, Shard
-from .methods.block.method import BlockHydra
-from .methods.hydra.algorithm import Hydra
-from .problem.losses import Huber, Loss, Tweedie
-from .problem.penalties import L1, L2, Box, ColumnL1, GroupL1, Penalty
-from .results.model import Model, load
-from .results.path import Path
-from .results.result import Record, Result
-from .tables.encoding import Encoding
+They are imported when one is first used, so that a command's help need not wait for torch.
+"""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from . import _moved
 from .version import __version__
 
-_moved.keep_old_names()
+if TYPE_CHECKING:
+    from . import optim
+    from .api.public import *  # noqa: F403
 
-__all__ = [
+__all__ = [  # noqa: F405
     "L1",
     "L2",
     "Analysis",
@@ -53,3 +48,27 @@ __all__ = [
     "read",
     "solve",
 ]
+
+
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name in ("optim", "errors"):
+            import_module(f"{__name__}.{name}")
+        elif name in __all__:
+            public = import_module(f"{__name__}.api.public")
+            vars(self).update({key: getattr(public, key) for key in public.__all__})
+        if name not in vars(self):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return vars(self)[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The package `analyze` must not hide the function."""
+        if not (name == "analyze" and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*vars(self), *__all__})
+
+
+sys.modules[__name__].__class__ = _Package
+_moved.keep_old_names()

@@ -1,8 +1,8 @@
 """The `hydra-torch` command."""
 
-import importlib
 import sys
 
+from .commands.starting import start
 from .version import __version__
 
 COMMANDS = {
@@ -17,7 +17,7 @@ COMMANDS = {
 def main() -> int:
     name, *arguments = sys.argv[1:] or [""]
     if name in COMMANDS:
-        return int(importlib.import_module(f"hydra_torch.commands.{name}").main(arguments))
+        return start(name, arguments, owns_process=True)
     if name == "--version":
         print(__version__)
         return 0

@@ -1,8 +1,10 @@
 """A pickle names the module of each class in it. These are the names that earlier releases wrote."""
 
 import sys
+from functools import partial
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 #: The old module, and for each of its classes the present module and name.
 _MOVED = {
@@ -23,6 +25,11 @@ _MOVED = {
 def keep_old_names() -> None:
     for old, classes in _MOVED.items():
         module = sys.modules.setdefault(f"{__package__}.{old}", ModuleType(f"{__package__}.{old}"))
-        for old_name, path in classes.items():
-            home, _, name = path.rpartition(".")
-            setattr(module, old_name, getattr(import_module(f"{__package__}.{home}"), name))
+        vars(module)["__getattr__"] = partial(_present_class, classes)
+
+
+def _present_class(classes: dict[str, str], old_name: str) -> Any:
+    if old_name not in classes:
+        raise AttributeError(old_name)
+    home, _, name = classes[old_name].rpartition(".")
+    return getattr(import_module(f"{__package__}.{home}"), name)

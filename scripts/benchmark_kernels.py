@@ -159,7 +159,7 @@ def release() -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        compare(folder)
+        compare(folder, ["paper", "hinge", "clustered"])
 
 
 if __name__ == "__main__":

@@ -1,16 +1,10 @@
 """Small cross-validated fits, against scikit-learn's at tol=1e-8.
 
-    python scripts/benchmark_small.py [lasso] [others] [first]
+    python scripts/benchmark_small.py [lasso] [others]
 
 lasso    LassoCV(cv=5) on tables from 300 x 10 to 50,000 x 25
 others   ElasticNetCV and ht.path, on the smallest and the largest
-first    the first fit ever, which compiles, in a process with an empty cache
 """
-
-import os
-import subprocess
-import sys
-import tempfile
 
 import numpy as np
 from sklearn import linear_model
@@ -21,14 +15,6 @@ from hydra_torch import estimators
 
 SHAPES = ((300, 10), (1_000, 20), (5_000, 15), (20_000, 16), (50_000, 25))
 PEER = {"tol": 1e-8, "max_iter": 100_000}
-FIRST = """
-import time, numpy as np
-from hydra_torch.estimators import LassoCV
-X = np.random.default_rng(0).normal(size=(300, 10))
-started = time.perf_counter()
-LassoCV(cv=5).fit(X, X[:, 0] + X[:, 1] ** 2)
-print(f"the first LassoCV ever: {time.perf_counter() - started:.1f} s")
-"""
 
 
 def table(height, width, correlation):
@@ -76,10 +62,5 @@ def others():
     compare("ht.path, against LassoCV", ends, path, lambda X, y: linear_model.LassoCV(cv=5, **PEER).fit(X, y))
 
 
-def first():
-    with tempfile.TemporaryDirectory() as cache:
-        subprocess.run([sys.executable, "-c", FIRST], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, lasso, others, first)
+    run_parts(__doc__, lasso, others)

@@ -1,28 +1,58 @@
-"""This checkout against another, on the paper's problem, on Hydra with the hinge loss, and on clustering.
+"""This checkout against another, through the public interface alone.
 
     git worktree add ../old COMMIT
-    python scripts/benchmark_versions.py ../old [paper] [hinge] [clustered]
+    python scripts/benchmark_versions.py ../old [cases] [small] [paper] [hinge] [clustered] [--only REGEX]
 
-Each runs in a process of its own, through the public interface alone. Times are the best of up to 15 turns.
+cases      those of benchmark.py and benchmark_losses.py, to a certified gap
+small      those of benchmark_small.py
+paper      the paper's problem
+hinge      Hydra with the hinge loss
+clustered  the clustered partition
+
+Each checkout has a process, and the two take turns. Times are the best of up to 15 turns.
 """
 
-import json
+import argparse
 import os
+import re
 import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import benchmark_losses
+import benchmark_small
 import numpy as np
 import scipy.sparse as sp
+from contest.cases import CASES
+from contest.solvers import by_rows
 
 import hydra_torch as ht
+from hydra_torch.estimators import LassoCV
 
 Runs = Iterator[tuple[str, Any]]
+
+
+def cases() -> Runs:
+    def certified(make: Any) -> Any:
+        case = make()
+        A = by_rows(case.A) if case.l2 else case.A
+        if case.is_path:
+            return partial(ht.path, A, case.y, loss=case.loss, strengths=case.l1)
+        return partial(ht.solve, A, case.y, loss=case.loss, penalty=ht.L1(case.l1[0]) + ht.L2(case.l2))
+
+    for name, make in (CASES | {name: make for name, (make, _) in benchmark_losses.CASES.items()}).items():
+        loaded = cache(partial(certified, make))
+        yield name, lambda loaded=loaded: loaded()()
+
+
+def small() -> Runs:
+    for shape in benchmark_small.SHAPES:
+        yield f"LassoCV on {shape}", partial(LassoCV(cv=5).fit, *benchmark_small.table(*shape, 0.8))
 
 
 def paper() -> Runs:
@@ -54,40 +84,65 @@ def clustered() -> Runs:
         yield f"{ranks} ranks", partial(solve, ranks=ranks)
 
 
-def measure(part: Any) -> dict[str, tuple[float, str]]:
+PARTS = {part.__name__: part for part in (cases, small, paper, hinge, clustered)}
+
+
+def serve(parts: list[str], only: str) -> None:
+    """Name each run, and time it for every line of input until an empty one."""
     warnings.simplefilter("ignore")
-    found = {}
-    for name, run in part():
-        times: list[float] = []
-        while len(times) < 15 and sum(times[1:]) < 2:
+    for name, run in (found for part in parts for found in PARTS[part]() if re.search(only, found[0])):
+        print(name, flush=True)
+        while input():
             started, result = time.perf_counter(), run()
-            times.append(time.perf_counter() - started)
-        found[name] = min(times), f"{result.epochs:.1f} epochs, {result.details['shared_rows']} shared rows"
-    return found
+            seconds, last = (
+                time.perf_counter() - started,
+                result[-1] if isinstance(result, ht.Path) else result,
+            )
+            print(seconds, *getattr(last, "details", {}).get("inner_solvers", ()), flush=True)
+
+
+def compare(other: str, parts: list[str], only: str = "") -> None:
+    command = [sys.executable, __file__, "--serve", other, *parts, "--only", only]
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    roots = other, str(Path(__file__).parents[1])
+    sides = [subprocess.Popen(command, env=os.environ | {"PYTHONPATH": root}, **pipes) for root in roots]
+
+    def ask(side: Any, line: str) -> str:
+        print(line, file=side.stdin)
+        return side.stdout.readline().strip()
+
+    names = [side.stdout.readline().strip() for side in sides]
+    while names[0]:
+        times: list[list[float]] = []
+        while len(times) < 15 and np.sum(times[1:]) < 3:
+            told = [ask(side, "run").partition(" ") for side in sides]
+            times.append([float(seconds) for seconds, _, _ in told])
+        before, now = np.min(times, 0)
+        print(
+            f"{names[0]:28} {now:8.3f} s against {before:8.3f} s: {before / now:5.2f} times as fast",
+            told[1][2],
+            flush=True,
+        )
+        names = [ask(side, "") for side in sides]
+    for side in sides:
+        side.communicate()
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (paper, hinge, clustered)}
-    other, *names = sys.argv[1:] or [""]
-    if other == "--measure":
-        print(json.dumps(measure(parts[names[0]])))
-        return
-    if not (other and Path(other, "hydra_torch").is_dir() and set(names) <= set(parts)):
-        raise SystemExit(__doc__)
-    compare(other, names or list(parts))
-
-
-def compare(other: str, names: Sequence[str] = ("paper", "hinge", "clustered")) -> None:
-    for name in names:
-        command = [sys.executable, __file__, "--measure", name]
-        old, new = (
-            json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(root)}))
-            for root in (other, Path(__file__).parents[1])
-        )
-        for case, (seconds, facts) in new.items():
-            before, old_facts = old[case]
-            gain = f"{before / seconds:.1f} times as fast"
-            print(f"{name}, {case}: {seconds:.2f} s ({facts}) against {before:.2f} s ({old_facts}), {gain}")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("other", help="the other checkout")
+    parser.add_argument("parts", nargs="*", metavar="|".join(PARTS))
+    parser.add_argument("--only", default="", metavar="REGEX", help="the runs whose names match")
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if not (Path(args.other, "hydra_torch").is_dir() and set(args.parts) <= set(PARTS)):
+        parser.error("give a checkout, and then any of the parts")
+    if args.serve:
+        serve(args.parts or list(PARTS), args.only)
+    else:
+        compare(args.other, args.parts, args.only)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,11 @@
 This is a package, so that `python -m hydra_torch.analyze` runs without replacing the function `analyze`.
 """
 
-from ..planning.analysis import Analysis
-from ..planning.measuring import analyze
+import sys
+from typing import Any
 
-__all__ = ["Analysis", "analyze"]
+
+def __getattr__(name: str) -> Any:
+    if name not in ("Analysis", "analyze"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(sys.modules["hydra_torch"], name)

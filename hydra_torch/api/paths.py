@@ -82,14 +82,14 @@ def path(
     folds = None if cv is None else Folds.of(fit, cv)
     if fixed is not None and fixed.groups is not None:
         raise InputError("a GroupL1 decides how columns are divided, so it goes in penalty, not in fixed")
-    if isinstance(values, int):
-        fit.points = values
-        values = grid(*top_strength(fit, family), values, min_ratio)
 
     def run(fit: Fit, place: str, callback: Callable[[Record], object] | None = None) -> Result:
         return fit.run(callback) if saved is None else saved.run(fit, place, callback, on_path=True)
 
     with counting(progress if processes.rank == 0 else False) as job:
+        if isinstance(values, int):
+            fit.points = values
+            values = grid(*top_strength(fit, family), values, min_ratio)
         job.plan(len(values) * (1 if folds is None else 1 + folds.count), len(values))
         watched = bool(processes.max(saved is not None or callback is not None)[0])
         sweep = Sweep(family, values, job, lambda fit, place: run(fit, place, callback), watched)

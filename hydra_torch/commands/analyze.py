@@ -9,14 +9,11 @@ from typing import Any
 
 from ..comm import Communicator
 from ..errors import import_extra, require_choice, require_number
-from ..formats import add_read_flags
-from ..methods.hydra.costs import CostModel
-from ..placement.partition import PARTITIONS
 from ..planning.measuring import analyze
-from ..problem.losses import LOSSES, traits_of
 from ..store.files import replacing
 from ..util.storage import locate
 from . import job
+from .flags.others import analyze_parser
 from .loading import load_data
 
 
@@ -59,33 +56,4 @@ def report(args: argparse.Namespace, comm: Communicator) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = job.new_parser("analyze", "Tell how the data suits some ranks, without starting them.")
-    parser.add_argument("data", help="a data file, a folder or glob of part files, or a shard folder")
-    plan = parser.add_argument_group("plan")
-    plan.add_argument("--ranks", type=int, help="the planned ranks (default: those of this job)")
-    plan.add_argument("--tau", type=int, help="columns for each rank and round (default: the best)")
-    plan.add_argument("--partition", choices=PARTITIONS, default="contiguous", help="default: contiguous")
-    plan.add_argument("--seed", type=int, default=0, help="default: 0")
-    plan.add_argument(
-        "--latency",
-        type=float,
-        default=CostModel.latency,
-        metavar="SECONDS",
-        help="of one hop (default: %(default)g)",
-    )
-    plan.add_argument(
-        "--bandwidth",
-        type=float,
-        default=1 / CostModel.per_byte,
-        metavar="BYTES",
-        help="a second (default: %(default)g)",
-    )
-    theorem = parser.add_argument_group("the theorem's round count")
-    theorem.add_argument("--l2", type=float, help="the L2 weight, which makes the problem strongly convex")
-    smooth = [name for name, loss in LOSSES.items() if traits_of(loss).smooth]
-    theorem.add_argument("--loss", choices=smooth, default="square", help="default: square")
-    add_read_flags(parser)
-    output = parser.add_argument_group("output")
-    output.add_argument("--plot", metavar="FILE", help="draw the predicted speed-ups here")
-    output.add_argument("--report", metavar="FILE", help="write all figures here, as JSON")
-    return job.run(report, parser, argv)
+    return job.run(report, analyze_parser(), argv)

@@ -9,6 +9,7 @@ from ..results.coefficients import SIZE_MEANING
 from ..results.model import load
 from ..store.files import replacing
 from . import job
+from .flags.others import inspect_parser
 
 
 def inspect(args: argparse.Namespace, comm: Communicator) -> None:
@@ -27,14 +28,6 @@ def inspect(args: argparse.Namespace, comm: Communicator) -> None:
         if coefficients and args.out is None:
             lines += ["", *coefficients._lines(), *["", SIZE_MEANING] * coefficients._has_sizes]
         print("\n".join(lines))
-
-
-def inspect_parser() -> argparse.ArgumentParser:
-    parser = job.new_parser("inspect", "List a model's nonzero coefficients by name, largest first.")
-    parser.add_argument("model", help="a model file from train")
-    parser.add_argument("--out", metavar="FILE", help="write them here, as CSV")
-    parser.add_argument("--top", type=int, metavar="N", help="only the N largest")
-    return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:

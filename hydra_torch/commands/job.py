@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from typing import NoReturn
 
 import torch.distributed as dist
 from torch.distributed import Store
@@ -43,28 +42,9 @@ _LOCAL = (
 )
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        """Without the usage, which every rank would print."""
-        self.exit(2, f"error: {redacted(message)}. See {self.prog} --help\n")
-
-
 class _Note(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return f"note: {redacted(record.getMessage())}"
-
-
-def new_parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    # With abbreviations allowed, any new flag could break a user's script.
-    parser = _Parser(f"hydra-torch {name}", description=description, allow_abbrev=False)
-    parser.add_argument(
-        "--timeout",
-        type=float,
-        default=600,
-        metavar="SECONDS",
-        help="how long to wait for a peer (default: 600)",
-    )
-    return parser
 
 
 def run(command: Command, parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:

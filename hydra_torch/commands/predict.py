@@ -12,13 +12,13 @@ import numpy as np
 
 from ..comm import Communicator
 from ..errors import InputError
-from ..formats import add_read_flags
 from ..results.model import Model, load
 from ..store.files import failing_to, replacing
 from ..util.arrays import Array, spans
 from ..util.storage import locate
 from ..util.text import value_text
 from . import applying, job
+from .flags.others import predict_parser
 
 #: A rank hands its lines to rank 0 in pieces of this many bytes.
 _PIECE = 1 << 22
@@ -97,19 +97,6 @@ def predict(args: argparse.Namespace, comm: Communicator) -> None:
             print(*applying.score_lines(tally, scores), sep="\n", file=sys.stderr)
         if comm.rank == 0 and args.report is not None:
             applying.write_report(args.report, applying.score_report(tally, scores))
-
-
-def predict_parser() -> argparse.ArgumentParser:
-    parser = job.new_parser("predict", "Write one prediction a line, and score them if there are targets.")
-    parser.add_argument("model", help="a model file from train")
-    parser.add_argument("data", help="a data file, a folder or glob of part files, or a shard folder")
-    parser.add_argument("--out", metavar="FILE", help="write the predictions here (default: standard output)")
-    parser.add_argument("--report", metavar="FILE", help="write the scores here, as JSON")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--scores", action="store_true", help="write A x + intercept + offset in place of predictions")
-    add("--probabilities", action="store_true", help="write a column for each class, in ascending order")
-    add_read_flags(parser, fitting=False)
-    return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,9 +8,10 @@ from ..fit.deviations import measure_columns
 from ..fit.fitting import Fit
 from ..fit.outcome import Wording
 from . import job
+from .flags.train import train_parser
 from .loading import load_for_fit
 from .train_checkpoints import Runner
-from .train_flags import check_flags, check_targets, chosen_loss, chosen_method, train_parser
+from .train_flags import check_flags, check_targets, chosen_loss, chosen_method
 from .train_generated import excess_report, generated_problem
 from .train_output import write_outputs
 from .train_penalty import first_penalty, fitted

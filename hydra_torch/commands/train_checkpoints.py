@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from ..comm import Communicator
 from ..errors import InputError, require_number
 from ..fit.fitting import Fit
-from ..fit.resuming import INTERVAL, Checkpoints
+from ..fit.resuming import Checkpoints
 from ..results.result import Record, Result
 from ..selection.classes import positives
 from ..store.files import failing_to, require_shared_folder
@@ -19,17 +19,6 @@ from .signals import Stopped, noting_signals
 _PROBLEM = ("loss", "l1", "l1_fraction", "l2", "intercept", "standardize")
 #: So do these, which a checkpoint names only if they are given.
 _IF_GIVEN = ("power", "delta", "cv", "cv_metric", "max_nonzeros", "holdout", "class_weight")
-
-
-def add_checkpoint_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("checkpoints").add_argument
-    add("--checkpoint", metavar="FOLDER", help="save the run here now and then, and resume from here")
-    add(
-        "--checkpoint-seconds",
-        type=float,
-        metavar="SECONDS",
-        help=f"between checkpoints (default: {INTERVAL:g}, or longer where they are slow to write)",
-    )
 
 
 def _named(folder: Location, prefix: str) -> list[Location]:

@@ -1,21 +1,13 @@
 """What the train command solves when it is given no data."""
 
 import argparse
-from dataclasses import fields
 
 from ..comm import Communicator
 from ..errors import InputError
 from ..inputs.generator import BlockAngular, KnownLasso
 from ..results.result import Result
+from ..util.choices import GENERATED_SIZES
 
-_MEANINGS = {
-    "columns": "for each rank",
-    "local_rows": "for each rank",
-    "shared_rows": "rows that all ranks touch",
-    "local_row_nonzeros": "mean nonzeros in a local row",
-    "shared_row_nonzeros": "mean nonzeros in a shared row, for each rank",
-    "support": "nonzeros in the solution",
-}
 #: Any other value of these flags would give a problem whose optimum is not known.
 _FIXED = {
     "loss": "square",
@@ -33,18 +25,9 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def add_size_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "generated problem", "the sizes of the Lasso that is solved without data"
-    )
-    for field in fields(BlockAngular):
-        meaning = f"{_MEANINGS[field.name]} (default: {field.default or '1%% of the columns'})"
-        group.add_argument(_flag(field.name), type=int, metavar="N", help=meaning)
-
-
 def generated_problem(args: argparse.Namespace, comm: Communicator) -> KnownLasso | None:
     """Collective. Without data, make this rank's part of the paper's Lasso, and set `args.l1` to its λ."""
-    given = {name: getattr(args, name) for name in _MEANINGS if getattr(args, name) is not None}
+    given = {name: getattr(args, name) for name in GENERATED_SIZES if getattr(args, name) is not None}
     comm.require_same({"whether there is a data file": args.data is not None})
     with comm.together():
         if args.data is not None:

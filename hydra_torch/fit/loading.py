@@ -8,11 +8,11 @@ from ..errors import InputError
 from ..inputs import dividing
 from ..inputs.source import Source
 from ..placement.dataset import Dataset
-from ..placement.partition import DEFAULT_PARTITION
 from ..problem.losses import BuiltinLoss, Loss, traits_of
 from ..problem.penalties import AnyPenalty, StandardPenalty
 from ..tables.schema import Schema
 from ..util.arrays import Array, some
+from ..util.choices import DEFAULT_PARTITION
 from .orientation import prefers_dual
 from .settings import Settings
 from .splitting import chosen_split, wanted_split

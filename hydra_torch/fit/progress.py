@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
+from ..kernels.compiling import clock, on_compiling
 from ..results.result import Record
 from .settings import Settings
 
@@ -17,6 +18,7 @@ Display = Callable[[float, str], None]
 
 #: The least time between plain lines, in seconds.
 _PLAIN_INTERVAL = 2.0
+_COMPILING = "compiling the kernels, which only a first run does"
 
 
 def _nowhere(done: float, text: str) -> None:
@@ -57,7 +59,7 @@ class Job:
 
     def __init__(self, display: Display = _nowhere) -> None:
         self._display, self._lock = display, threading.Lock()
-        self._started = self._last = time.perf_counter()
+        self._started, self._last = time.perf_counter(), clock()
         self._done = self._total = self._points = 0
         self._seconds: dict[float, list[float]] = {}
         self._latest = 0.0
@@ -70,7 +72,7 @@ class Job:
         """These were planned for folds, which do without them."""
         with self._lock:
             self._done += fits
-            self._last = time.perf_counter()
+            self._last = clock()
             self._show(self._done, "folds")
 
     def hand_over(self, fits: int) -> None:
@@ -80,7 +82,7 @@ class Job:
     def tick(self, strengths: list[float], nonzeros: int) -> None:
         """Fits at these strengths have ended, the last with so many nonzeros."""
         with self._lock:
-            now = time.perf_counter()
+            now = clock()
             self._done += len(strengths)
             self._latest, self._last = (now - self._last) / len(strengths), now
             for strength in strengths if self._display is not _nowhere else ():
@@ -124,16 +126,27 @@ def _display(progress: bool | None) -> AbstractContextManager[Display]:
     watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
         return nullcontext(_nowhere)
-    return _live_line() if watched else _plain_lines()
+    return _saying_when_compiling(_live_line() if watched else _plain_lines())
+
+
+@contextmanager
+def _saying_when_compiling(display: AbstractContextManager[Display]) -> Iterator[Display]:
+    with display as show, on_compiling(lambda: show(0.0, _COMPILING)):
+        yield show
 
 
 @contextmanager
 def _plain_lines() -> Iterator[Display]:
-    shown_at = -math.inf
+    shown_at, said = -math.inf, False
     waiting: str | None = None
 
     def show(done: float, text: str) -> None:
-        nonlocal shown_at, waiting
+        nonlocal shown_at, waiting, said
+        if text == _COMPILING:  # once, and in no other line's place
+            if not said:
+                print(text, file=sys.stderr, flush=True)
+            said = True
+            return
         waiting = text
         if time.perf_counter() - shown_at >= _PLAIN_INTERVAL:
             print(text, file=sys.stderr, flush=True)
@@ -160,6 +173,8 @@ def _live_line() -> Iterator[Display]:
         def show(done: float, text: str) -> None:
             bar.set_description_str(text, refresh=False)
             bar.n = max(bar.n, done)
+            if text == _COMPILING:  # no update may come for a while
+                bar.refresh()
             bar.update(0)
 
         yield show

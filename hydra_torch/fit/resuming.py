@@ -10,12 +10,13 @@ from ..errors import InputError
 from ..methods.base import Solver
 from ..results.result import Record, Result
 from ..store.checkpoints import CheckpointFolder, Snapshot, fingerprint
+from ..util.choices import CHECKPOINT_INTERVAL
 from ..util.storage import Location
 from .driver import Watch
 from .fitting import Fit
 
-#: By default a checkpoint is due after this many seconds, and after this many times the last one's cost.
-INTERVAL, _PATIENCE = 60.0, 40
+#: By default a checkpoint is not due before this many times the last one's cost.
+_PATIENCE = 40
 
 _note = logging.getLogger("hydra_torch").warning
 
@@ -109,4 +110,6 @@ class Checkpoints:
         now = time.perf_counter()
         if counts:
             self.seconds += now - began
-        return now + (max(INTERVAL, _PATIENCE * (now - began)) if self.interval is None else self.interval)
+        return now + (
+            max(CHECKPOINT_INTERVAL, _PATIENCE * (now - began)) if self.interval is None else self.interval
+        )

@@ -10,10 +10,10 @@ from ..errors import InputError, require_choice, require_number
 from ..kernels.scans import checksum
 from ..methods.base import Method
 from ..methods.block.method import BlockHydra
-from ..placement.choosing import SPLITS
 from ..placement.partition import PARTITIONS
 from ..problem.losses import traits_of
 from ..problem.penalties import AnyPenalty, StandardPenalty
+from ..util.choices import SPLITS
 from ..version import __version__
 
 

@@ -86,13 +86,10 @@ class Builder:
         solver.set_strength(family, strength, share)
         if x0 is not None:
             solver.start(x0, intercept)
-        elif (
-            points == 1
-            and settings.max_rounds is None
-            and settings.max_seconds is None
-            and settings.max_steps != 0
-        ):
-            solver.start_in_row_space(settings.tol)
+        elif points == 1:
+            solver.judge_support()
+            if (settings.max_rounds, settings.max_seconds) == (None, None) and settings.max_steps != 0:
+                solver.start_in_row_space(settings.tol)
         return solver.successor()
 
     def _take_over(self, core: newton.NewtonSolver) -> Solver:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..errors import InputError, require_choice
 from ..util.arrays import Array, to_tensor
+from ..util.choices import KERNELS
 from .contract import Matrix
 from .device_columns import DeviceColumns
 from .numba_matrix import NumbaMatrix
@@ -16,8 +17,6 @@ from .rows import Rows, Stored
 from .torch_dense import DenseTorchMatrix
 from .torch_sparse import SparseTorchMatrix
 from .workers import Workers
-
-KERNELS = ("auto", "numba", "torch")
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..util.arrays import Array, ranges, spans
 from . import loops, scans
+from .newton.moments import Plain
 
 INT32_MAX = 2**31 - 1
 
@@ -123,6 +124,14 @@ class Columns:
     def operator(self) -> Any:
         """As a SciPy or NumPy array, with no copy."""
         return self._values.reshape(self.width, self.height).T if self.is_dense else self.scipy()
+
+    def plain(self) -> Plain:
+        """For the Newton core."""
+        rows, values = self._stored_rows, self._stored_values
+        found = Plain(height=self.height, width=self.width, dense=rows is None, valued=values is not None)
+        found.starts, found.rows = self.starts, np.zeros(1, np.int32) if rows is None else rows
+        found.values = np.ones(1) if values is None else values.astype(np.float64, copy=False)
+        return found
 
     def divided(self, divisors: Array) -> "Columns":
         """A copy, with each column divided by its number."""

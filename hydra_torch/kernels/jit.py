@@ -7,7 +7,8 @@ import numba
 import numba.extending
 import numpy as np
 
-from .jit_cache import make_shareable
+from . import compiling as compiling
+from .jit_cache import holds_code, make_shareable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -44,13 +45,21 @@ def fusing_helper(function: F) -> F:
     return cast(F, numba.njit(function, fastmath={"contract"}, **_INLINED))
 
 
-def compiled_for_c(function: Callable[..., Any], signature: Any, reorders: bool) -> tuple[Any, int]:
+def compiled_for_c(
+    function: Callable[..., Any], signature: Any, reorders: bool, in_turn: bool = True
+) -> tuple[Any, int]:
     """The code, which must be kept, and the address at which C can call it."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": False, "_nrt": False}
-    compiled: Any = _cached(function, _REORDERING if reorders else {"contract"}, **wrappers)
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": False, "_nrt": False, "no_rewrites": True}
+    compiled: Any = _cached(function, _REORDERING if reorders else {"contract"}, in_turn, **wrappers)
     compiled.compile(signature)
     code = compiled.overloads[signature.args]
     return compiled, code.library.get_pointer_to_function(code.fndesc.llvm_cfunc_wrapper_name)
+
+
+def has_cache(function: Callable[..., Any]) -> bool:
+    """Whether there is code for it on disk, or else no folder in which there could be."""
+    compiled: Any = _cached(function, fastmath=False)
+    return not compiled.stats.cache_path or holds_code(compiled)
 
 
 def intrinsic(define: Callable[..., Any], plain: Callable[..., Any]) -> Any:
@@ -58,7 +67,7 @@ def intrinsic(define: Callable[..., Any], plain: Callable[..., Any]) -> Any:
     return plain if numba.config.DISABLE_JIT else numba.extending.intrinsic(define)
 
 
-def _cached(function: F, fastmath: bool | set[str], **more: bool) -> F:
+def _cached(function: F, fastmath: bool | set[str], in_turn: bool = True, **more: bool) -> F:
     if numba.config.DISABLE_JIT:  # compiled arithmetic overflows in silence, and the hashes rely on that
         return np.errstate(all="ignore")(function)
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True} | more
@@ -66,5 +75,5 @@ def _cached(function: F, fastmath: bool | set[str], **more: bool) -> F:
         compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder is writable
         return cast(F, numba.njit(function, **options))
-    make_shareable(compiled)
+    make_shareable(compiled, in_turn)
     return cast(F, compiled)

@@ -11,27 +11,33 @@ import os
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 
-def make_shareable(compiled: Any) -> None:
-    """`compiled` is a function from `numba.njit(cache=True)`."""
+def make_shareable(compiled: Any, in_turn: bool) -> None:
+    """`compiled` is a function from `numba.njit(cache=True)`. `in_turn` makes it wait for other processes."""
     folder = compiled.__module__.rpartition(".")[0].rpartition(".")[2]
     with suppress(AttributeError):  # another Numba, with other insides, keeps its own ways
         compiled._cache._cache_file = _SharedFiles(compiled._cache._cache_file, folder)
     compile_unlocked = compiled.compile
 
     def compile_in_turn(signature: Any) -> Any:
-        with _turn(compiled.stats.cache_path):
+        with _turn(compiled.stats.cache_path) if in_turn else nullcontext():
             try:
                 return compile_unlocked(signature)
             except OSError:  # the cache could not be written, but the code is compiled and now found
                 return compile_unlocked(signature)
 
     compiled.compile = compile_in_turn
+
+
+def holds_code(compiled: Any) -> bool:
+    with suppress(Exception):
+        return bool(compiled._cache._cache_file._load_index())
+    return True
 
 
 class _SharedFiles:

@@ -9,7 +9,7 @@ arrays, with their bounds checks.
 
 import ctypes
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import Any, ClassVar, Self, TypeVar, cast, get_args, get_origin
 
@@ -29,7 +29,7 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
-from .jit import compiled_for_c, intrinsic
+from .jit import compiled_for_c, has_cache, intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -186,12 +186,15 @@ class _CFunction:
     def _numba_type_(self) -> Any:
         return types.ExternalFunction(self._symbol, _signature(self._parameters, self._result))
 
+    def _callees(self) -> list["_CFunction"]:
+        named = map(self._function.__globals__.get, self._function.__code__.co_names)
+        return [callee for callee in named if isinstance(callee, _CFunction)]
+
     @property
     def _as_parameter_(self) -> int:
         if not self._address:
-            for callee in map(self._function.__globals__.get, self._function.__code__.co_names):
-                if isinstance(callee, _CFunction):
-                    llvmlite.binding.add_symbol(callee._symbol, callee._as_parameter_)
+            for callee in self._callees():
+                llvmlite.binding.add_symbol(callee._symbol, callee._as_parameter_)
             self._code, address = compiled_for_c(self._function, self._numba_type_.sig, self._reorders)
             words = [_SCALARS.get(kind, ctypes.c_void_p) for kind in (self._result, *self._parameters)]
             self._call = ctypes.CFUNCTYPE(*words)(address)
@@ -207,6 +210,29 @@ class _CFunction:
         for place, dtype in self._vectors:
             given[place] = _address(given[place], dtype)
         return self._call(*given)
+
+
+def is_cached(function: Any) -> bool:
+    return bool(numba.config.DISABLE_JIT) or has_cache(function._function)
+
+
+def fill_cache_backwards(functions: Sequence[Any]) -> None:
+    """Compile these and all that they call, in the opposite order to a process that uses them in turn.
+
+    The two then meet half way. This process must never call them, since no callee has its true address.
+    """
+    order = dict[_CFunction, None]()
+
+    def visit(function: _CFunction) -> None:
+        for callee in function._callees():
+            visit(callee)
+        order[function] = None
+        llvmlite.binding.add_symbol(function._symbol, 1)
+
+    for function in functions:
+        visit(function)
+    for function in reversed(order):
+        compiled_for_c(function._function, function._numba_type_.sig, function._reorders, in_turn=False)
 
 
 def c_function(function: F) -> F:

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 
+from ..util.choices import LATENCY, PER_BYTE
+
 
 @dataclass(frozen=True)
 class Network:
     #: Seconds for one hop between ranks, and for one byte.
-    latency: float = 2e-4
-    per_byte: float = 1e-9
+    latency: float = LATENCY
+    per_byte: float = PER_BYTE
 
     def all_reduce(self, ranks: int, size: float) -> float:
         """It takes log₂ c hops, and moves the bytes about twice."""

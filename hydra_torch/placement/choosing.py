@@ -7,7 +7,6 @@ from ..data.matrices import Checked
 from ..util.arrays import Array, to_tensor
 from ..util.memory import machine_memory
 
-SPLITS = ("auto", "rows", "columns")
 #: The bytes of the solver's vectors, at their peak, for each column and row that a rank holds.
 COLUMN_BYTES, ROW_BYTES = 80, 32
 #: A row split sends a dozen vectors as long as a row. A column split sends some hundreds with a number

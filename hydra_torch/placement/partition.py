@@ -48,7 +48,6 @@ PARTITIONS: dict[str, Callable[[Columns, int, int], list[Part]]] = {
     "balanced": balanced,
     "clustered": clustered,
 }
-DEFAULT_PARTITION = "balanced"
 
 
 def parts_of(owners: Array, ranks: int) -> list[Part]:

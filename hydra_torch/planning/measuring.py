@@ -9,13 +9,14 @@ from ..kernels.backend import Backend
 from ..kernels.workers import Workers
 from ..methods.block.sizes import Ruler
 from ..methods.hydra.costs import CostModel
-from ..methods.hydra.step_sizes import BETA_RULES, beta_by_rule
+from ..methods.hydra.step_sizes import beta_by_rule
 from ..placement.choosing import too_wide
 from ..placement.partition import PARTITIONS
 from ..problem.losses import SQUARE
 from ..problem.penalties import L1
 from ..problem.primal import Primal
 from ..problem.terms import largest
+from ..util.choices import BETA_RULES
 from .analysis import Analysis
 from .default_method import default_forecasts, worth_booking
 from .forecast import fewer_ranks, forecasts

@@ -12,7 +12,6 @@ from ..problem.losses import LOSSES, named_loss, traits_of
 from ..util.arrays import Array, to_tensor
 from ..util.text import inert
 
-METRICS = ("accuracy", "auc", "log_loss", "rmse", "r2", "deviance")
 LARGER_IS_BETTER = frozenset({"accuracy", "auc", "r2"})
 #: Each rank offers this many of its scores, to divide their range among the ranks.
 _SAMPLES = 64

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.targets import Targets
 from ..fit.fitting import Fit
+from ..kernels.columns import Columns
 from ..kernels.contract import Matrix
 from ..kernels.lines import Lines, lines_of
 from ..kernels.rows import Rows, Stored
@@ -169,4 +170,6 @@ def _some_examples(data: Dataset, rows: Array) -> Stored:
     if data.by_examples:
         return data.columns.take(rows)
     stored = data.stored
+    if isinstance(stored, Columns) and stored.height * stored.width <= _AT_ONCE and not stored.is_dense:
+        return Columns.dense(stored.scipy().toarray().T[:, rows])  # as quick, with nothing to compile
     return Rows(stored.turned.take(rows)) if isinstance(stored, Rows) else stored.some_rows(rows)

@@ -15,6 +15,7 @@ from .classes import positives
 from .folds import Fold, Folds
 from .scores import HeldOut, loss_as_score
 from .sharing import VECTOR, share_out
+from .sufficient import condensed
 from .sweep import Sweep
 from .weights import class_weights
 
@@ -64,7 +65,8 @@ def cross_validate(
 
 def held_out_scores(fit: Fit, sweep: Sweep, folds: Sequence[Fold], metric: str | None = None) -> list[Array]:
     """Collective. The mean losses by fold and strength; and the same of the metric, if there is one."""
-    found = cross_validate(fit, sweep, folds, partial(_scored, metric), together=metric is not None)
+    table, folds = (fit, folds) if sweep.watched else condensed(fit, folds)
+    found = cross_validate(table, sweep, folds, partial(_scored, metric), together=metric is not None)
     return np.split(found.sum(axis=1), [len(sweep.strengths)], 1)
 
 

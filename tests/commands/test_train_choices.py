@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 import hydra_torch as ht
 from hydra_torch.comm import ThreadRanks
 from hydra_torch.commands import predict, train
-from hydra_torch.commands.train_flags import train_parser
+from hydra_torch.commands.flags.train import train_parser
 from hydra_torch.util.text import inert
 
 rng = np.random.default_rng(0)

@@ -10,7 +10,8 @@ import pytest
 from formats_support import assert_same_bits, in_chunks, model_of, on_ranks, write
 
 from hydra_torch import InputError
-from hydra_torch.formats import ReadOptions, add_read_flags, read, read_options
+from hydra_torch.commands.flags.base import add_read_flags
+from hydra_torch.formats import ReadOptions, read, read_options
 from hydra_torch.tables.schema import Schema
 
 CLEAN = "größe,y,b\n1.5,1,-2\n0,0.25,1e3\n3,1,0\n"

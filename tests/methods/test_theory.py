@@ -7,7 +7,8 @@ from paper_support import contiguous_owners, mean_over_samples, quantities, rand
 
 import hydra_torch as ht
 from hydra_torch.fit.fitting import Fit
-from hydra_torch.methods.hydra.step_sizes import BETA_RULES, beta, beta_one
+from hydra_torch.methods.hydra.step_sizes import beta, beta_one
+from hydra_torch.util.choices import BETA_RULES
 
 SHAPES = [(1, 5), (2, 4), (3, 3), (4, 1), (4, 2)]
 

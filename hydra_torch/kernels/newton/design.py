@@ -5,7 +5,6 @@ With K outputs, the coefficient of column i for output k is coordinate i·K + k.
 
 import numpy as np
 
-from ...util.arrays import some
 from ..jit import helper
 from ..native import Floats, Int32s, Ints, Struct, c_function, summing_c_function, tail
 from .moments import Plain
@@ -26,6 +25,7 @@ class Design(Struct):
     height: int
     #: A dense column has `height` entries, and no rows.
     lengths: Ints
+    nonzeros: Ints
     row_starts: Ints
     #: -1 where every stored value is 1.
     value_starts: Ints
@@ -52,6 +52,7 @@ def design_of(columns: Plain, rows: Ints, shifts: Floats, divisors: Floats) -> D
     design = Design(height=height).allocate(
         np.empty,
         lengths=width,
+        nonzeros=width,
         row_starts=width,
         value_starts=width,
         factors=width,
@@ -60,11 +61,11 @@ def design_of(columns: Plain, rows: Ints, shifts: Floats, divisors: Floats) -> D
         tile=12,
     )
     consecutive = height and rows[-1] - rows[0] == height - 1
-    if columns.dense and entries > _LARGEST_COPY and consecutive and not some(shifts):
+    if columns.dense and entries > _LARGEST_COPY and consecutive and not shifts.any():
         design.values, design.lengths[:], design.ones[:] = columns.values, height, 1.0
         design.value_starts[:] = np.append(columns.starts[:-1] + rows[0], -1)
         design.factors[:] = 1 / np.append(divisors, 1)
-        design.rows, design.row_starts[:] = columns.rows, 0
+        design.rows, design.row_starts[:], design.nonzeros[:] = columns.rows, 0, height
         return design
     # Only the pages that are written to take memory.
     room = min(width * height, DENSE_FROM * entries + height * int(np.count_nonzero(shifts))) + height + 1
@@ -89,7 +90,7 @@ def _copy(
     for place in range(height):
         places[wanted[place]], design.ones[place] = place, 1.0
     design.lengths[width], design.row_starts[width], design.value_starts[width] = height, 0, -1
-    design.factors[width] = 1.0
+    design.factors[width], design.nonzeros[width] = 1.0, height
     for i in range(width):
         design.factors[i] = 1 / divisors[i]
         out, out_rows = tail(design.values, value_end), tail(design.rows, row_end)
@@ -110,8 +111,8 @@ def _copy(
                 else:
                     out_rows[count], out[count] = place, value
                     count += 1
-        if expands:
-            count = _compress(out, out_rows, height)
+        design.nonzeros[i] = _compress(out, out_rows, height) if expands else count
+        count = height if expands and DENSE_FROM * design.nonzeros[i] >= height else design.nonzeros[i]
         design.lengths[i], design.row_starts[i], design.value_starts[i] = count, row_end, value_end
         equal = 0
         while equal < count and out[equal] == out[0]:
@@ -125,12 +126,12 @@ def _copy(
 
 @c_function
 def _compress(values: Floats, rows: Int32s, height: int) -> int:
-    """Leave a column's zeros out, in place, if they are many. Returns its length."""
+    """Leave a column's zeros out, in place, if they are many. Returns its nonzeros."""
     count = 0
     for j in range(height):
         count += values[j] != 0
     if DENSE_FROM * count >= height:
-        return height
+        return count
     count = 0
     for j in range(height):
         value = values[j]
@@ -173,7 +174,7 @@ def add_product(design: Design, x: Floats, outputs: int, columns: Ints, count: i
                 add_multiple(out, factors[place % 4], d, length)
 
 
-@c_function
+@helper
 def _gather(rows: Int32s, values: Floats, u: Floats, length: int) -> float:
     """A sparse dot product, in four sums that do not wait for each other."""
     a = b = c = d = 0.0

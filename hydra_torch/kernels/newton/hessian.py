@@ -17,8 +17,8 @@ _PANEL = 64
 _TILED, _PAIRED = 0.05, 0.8
 #: For softmax: to begin on such a pair, and for each pair of classes.
 _VECTOR, _LANE = 2.5, 0.15
-#: And to put a number into a dense block, or an entry into a sparse one.
-_FILLING, _SORTING = 0.4, 3.0
+#: And to put a number into a dense block, or an entry into a sparse one, or to pass over a 0.
+_FILLING, _SORTING, _SKIPPING = 0.4, 10.0, 4.0
 
 
 def make_room(rows: Rows, size: int) -> None:
@@ -34,17 +34,21 @@ def make_room(rows: Rows, size: int) -> None:
 
 
 @c_function
-def freeze(rows: Rows, floor: float) -> None:
-    """Keep the last pass's curvatures, plus `floor`, for all rows of a Hessian that are still to come."""
-    loss, coupled = rows.loss, rows.coupled
-    w = loss.weights
+def freeze(rows: Rows, floor: float, stride: int) -> None:
+    """Keep the last pass's curvatures, plus `floor`, for all rows of a Hessian that are still to come.
+
+    One block in `stride` will stand for all. That needs dense columns.
+    """
+    loss, coupled, rows.stride = rows.loss, rows.coupled, stride
+    w, whole, rest = loss.weights, loss.height // (BLOCK * stride), loss.height % (BLOCK * stride)
+    scale = loss.height / max(1, whole * BLOCK + min(rest, BLOCK))
     for part in range(loss.outputs * (2 if coupled else 1)):
         h = tail(loss.curvatures, part % loss.outputs * loss.height)
         roots = tail(rows.roots, part * loss.height)
         # h, or for softmax first p - p², and then p².
         a, b, c = (floor, 1.0, -1.0 * coupled) if part < loss.outputs else (0.0, 0.0, 1.0)
         for j in range(loss.height):
-            roots[j] = math.sqrt(w[j] * abs(a + h[j] * (b + c * h[j])))
+            roots[j] = math.sqrt(scale * w[j] * abs(a + h[j] * (b + c * h[j])))
 
 
 @c_function
@@ -185,11 +189,12 @@ def _by_pairs(rows: Rows, first: int, begin: int, lanes: int, out: Floats) -> No
             j = entry if length == height else places[entry]
             if j >= end:
                 break
-            value, count = values[entry] * design.factors[i], lengths[j - begin]
+            value, count, entry = values[entry] * design.factors[i], lengths[j - begin], entry + 1
+            if value == 0:
+                continue
             others = tail(rows.block_slots, (j - begin) * stride)
             earlier = tail(rows.block, (j - begin) * stride)
             others[count], earlier[count], lengths[j - begin] = member, value, count + 1
-            entry += 1
             if member >= first and lanes == 1:
                 value *= roots[j] * roots[j]
                 for other in range(count + 1):
@@ -217,20 +222,20 @@ def _spread(rows: Rows, first: int, size: int, old: int, lanes: int, out: Floats
 @c_function
 def hessian(rows: Rows, coordinates: Ints, first: int, size: int, out: Floats) -> None:
     """Rows `first` to `size` of the Hessian on these coordinates, at the frozen curvatures."""
-    outputs, height, entries = rows.loss.outputs, rows.loss.height, 0.0
+    outputs, height, entries, stored = rows.loss.outputs, rows.loss.height, 0.0, 0.0
     old, lanes = _list_columns(rows, coordinates, first, size), triangle(outputs) if rows.coupled else 1
     for member in range(rows.member_count):
-        entries += rows.design.lengths[rows.members[member]]
+        entries += rows.design.nonzeros[rows.members[member]]
+        stored += rows.design.lengths[rows.members[member]]
     for slot in range(size):
         rows.cursors[slot], rows.outputs_of[slot] = 0, coordinates[slot] % outputs
     pairs = lanes * (triangle(rows.member_count) - triangle(old))
     fits = outputs == 1 or max(pairs, BLOCK * lanes) <= rows.pair_room
-    sparse = fits and pair_time(height, entries, rows.member_count, old, lanes) < tile_time(
-        height, first, size
-    )
+    by_pairs = pair_time(height, entries, rows.member_count, old, lanes) + _SKIPPING * (stored - entries)
+    sparse = fits and rows.stride == 1 and by_pairs < tile_time(height, first, size)
     sums = rows.pair_sums if sparse and outputs > 1 else out
     fill(sums, 0.0, pairs if sparse else triangle(size) - triangle(first))
-    for begin in range(0, height, BLOCK):
+    for begin in range(0, height, BLOCK * rows.stride):
         if sparse:
             _by_pairs(rows, old, begin, lanes, sums)
         else:

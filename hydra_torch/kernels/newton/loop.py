@@ -30,7 +30,7 @@ from .state import (
 )
 from .step import accepts, evaluate_from_hessian, propose, remember_answer
 from .vectors import dot, triangle
-from .working_set import add, evaluation_time, grow, prune, rebuilding_time
+from .working_set import add, evaluation_time, grow, prune, rebuilding_time, sampling_stride
 
 #: The factor by which a step on a new Hessian shrinks the largest coordinate step, near the optimum.
 _NEWTON_GAIN = 300.0
@@ -123,7 +123,8 @@ def _begin_step(n: Newton) -> int:
     n.model.is_diagonal = 0
     if n.wasted > rebuilding or (rebuilding < _INSTANT and not (n.follows_path or problem.quadratic)):
         n.wasted = 0.0
-        if problem.quadratic:
+        n.samples &= not (working.known and problem.quadratic)
+        if problem.quadratic and n.stride == 1:
             clear_face(n)
         else:
             prune(n)
@@ -135,8 +136,11 @@ def _begin_step(n: Newton) -> int:
         if left_out < 0 or rebuilding_time(n) > n.hessian_limit:
             return OUTGROWN
         n.target, n.inner_steps, n.margin = max(n.tol, (0.3 if left_out else 1e-5) * n.error), 0, 0.0
-    if working.size > 2 * working.known and not problem.quadratic:  # it costs little more than the new rows
-        working.known = 0
+    dense = working.entries == working.column_count * problem.height
+    stride = sampling_stride(problem.height, working.size) if n.samples and dense else 1
+    cheap = working.size > 2 * working.known and not problem.quadratic  # beside the new rows alone
+    if cheap or not working.known or (stride > 1) != (n.stride > 1):
+        n.stride, working.known = stride, 0
     return HESSIAN if working.known < working.size else _try_step(n)
 
 
@@ -152,7 +156,7 @@ def _after_hessian(n: Newton) -> int:
             s[slot] = 0.0
             s[working.capacity + slot] = dot(tail(working.hessian, triangle(slot)), s, working.known)
     share = 1 - (working.known / working.size) ** 2
-    n.work += share * rebuilding_time(n)
+    n.work += share * rebuilding_time(n) / n.stride
     working.known = working.size
     return _try_step(n)
 
@@ -173,7 +177,10 @@ def _after_step(n: Newton, complete: int) -> int:
     flat = n.complete and -n.descent < 1e-9 * n.largest_step**2
     if (n.length < 0.3 or flat) and not (problem.quadratic or n.model.is_diagonal):
         raised = max(n.floor, 1e-9 * n.usual_curvature) / max(n.length, 1e-3)
+        n.samples = 0
         n.floor, n.wasted = min(raised, n.usual_curvature) if n.fresh else n.floor, math.inf
+    elif n.length < 1 and n.stride > 1:
+        n.samples, n.wasted = 0, math.inf
     elif n.length == 1:
         n.floor = n.floor / 10 if n.floor > 1e-20 * n.usual_curvature else 0.0
     n.fresh = 0
@@ -245,7 +252,7 @@ def run(n: Newton, rows: Rows, until: float) -> int:
             return request
         if request == HESSIAN:
             if not working.known:
-                freeze(rows, n.floor)
+                freeze(rows, n.floor, n.stride)
             hessian(
                 rows,
                 working.coordinates,

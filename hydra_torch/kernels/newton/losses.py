@@ -87,7 +87,7 @@ def logistic(rows: RowLoss, totals: Floats) -> None:
     value = linear = quadratic = 0.0
     for j in range(rows.height):
         log_odds = -y[j] * z[j]  # of the wrong class
-        odds = exp_and_expm1(log_odds)[0]
+        odds, _ = exp_and_expm1(log_odds)
         loss = log_odds if log_odds > HIGHEST else log1p(odds)
         right = 1 / (1 + odds)
         wrong = odds * right
@@ -138,7 +138,7 @@ def tweedie(rows: RowLoss, totals: Floats) -> None:
     up, down = 2 - rows.parameter, rows.parameter - 1
     value = quadratic = 0.0
     for j in range(rows.height):
-        r, size = z[j] - log_y[j], exp_and_expm1(up * log_y[j])[0]
+        r, (size, _) = z[j] - log_y[j], exp_and_expm1(up * log_y[j])
         rising, rise = exp_and_expm1(up * r)
         falling, fall = exp_and_expm1(-down * r)
         if y[j] == 0:
@@ -166,7 +166,7 @@ def _softmax_rows(rows: RowLoss, first: int, count: int, totals: Floats) -> None
         z, p = tail(rows.z, k * rows.height + first), tail(rows.curvatures, k * rows.height + first)
         for j in range(count):
             log_odds, own = z[j] - top[j], 1.0 if y[j] == k else 0.0
-            odds = exp_and_expm1(log_odds)[0]
+            odds, _ = exp_and_expm1(log_odds)
             p[j], others[j], margin[j] = odds, others[j] + (1 - own) * odds, margin[j] + own * log_odds
     value = linear = quadratic = 0.0
     for j in range(count):

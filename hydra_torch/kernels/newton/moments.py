@@ -1,8 +1,5 @@
 """The columns' weighted means and sums of squares about them, in two passes."""
 
-import numpy as np
-
-from ..columns import Columns
 from ..native import Floats, Int32s, Ints, Struct, summing_c_function, tail
 
 
@@ -16,17 +13,6 @@ class Plain(Struct):
     starts: Ints
     rows: Int32s
     values: Floats
-
-
-_NO_ROWS, _ONE = np.zeros(1, np.int32), np.ones(1)
-
-
-def plain(columns: Columns) -> Plain:
-    rows, values = columns._stored_rows, columns._stored_values
-    found = Plain(height=columns.height, width=columns.width, dense=rows is None, valued=values is not None)
-    found.starts, found.rows = columns.starts, _NO_ROWS if rows is None else rows
-    found.values = _ONE if values is None else values.astype(np.float64, copy=False)
-    return found
 
 
 @summing_c_function

@@ -21,6 +21,7 @@ class Rows(Struct):
     coupled: int
     #: What `freeze` keeps: √(w·ℓ″) for each output, and for softmax √w·p after those.
     roots: Floats
+    stride: int
     #: The rest is scratch for hessian.py: a block of rows, and some numbers for each slot or column of it.
     block: Floats
     block_slots: Int32s

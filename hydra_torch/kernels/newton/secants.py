@@ -59,7 +59,10 @@ def remember(n: Newton) -> None:
     for slot in range(size):
         s[slot] = n.length * n.direction[slot]
         y[slot] = n.gradient[n.working.coordinates[slot]] - n.origin_gradient[slot]
-    curvature, exact = dot(s, y, size), n.problem.quadratic and not (n.penalty.l2_varies or model.is_diagonal)
+    curvature, exact = (
+        dot(s, y, size),
+        n.problem.quadratic and not (n.penalty.l2_varies or model.is_diagonal or n.stride > 1),
+    )
     if model.memory and not exact and curvature > 1e6 * model.noise * model.noise:
         if model.is_diagonal:
             model.scale = _centred_squares(n, y) / curvature

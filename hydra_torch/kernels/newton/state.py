@@ -31,7 +31,8 @@ class Problem(Struct):
     width: int
     #: 0, 1, ... for each coordinate: the list of all columns, and of all coordinates.
     numbers: Ints
-    #: Each column's stored entries, and their sum.
+    #: Each column's nonzeros and stored entries, and the sum of the latter.
+    nonzeros: Floats
     lengths: Floats
     entries: float
     #: The first intercept's coordinate, which is also the number of coefficients.
@@ -91,8 +92,9 @@ class WorkingSet(Struct):
     column_count: int
     columns: Ints
     listed: Ints
-    #: The stored entries of those columns.
+    #: The stored entries of those columns, and their nonzeros.
     entries: float
+    nonzeros: float
     #: It has room for so many slots.
     hessian_capacity: int
     hessian: Floats
@@ -191,6 +193,9 @@ class Newton(Struct):
     #: Added to each row's curvature after steps that were too long.
     floor: float
     usual_curvature: float
+    #: The Hessian comes from one block of rows in so many; and whether the next may, too.
+    stride: int
+    samples: int
     #: The nanoseconds that a new Hessian would have saved.
     wasted: float
     #: Whether no step has been taken on this one yet.

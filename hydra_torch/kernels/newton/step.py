@@ -98,7 +98,12 @@ def evaluate_from_hessian(n: Newton) -> int:
     """
     working, drift, reach = n.working, n.drift, 0.0
     if not (
-        n.problem.quadratic and working.takes_all and working.known and n.point_count > 1 and n.steps < 2
+        n.problem.quadratic
+        and working.takes_all
+        and working.known
+        and n.stride == 1
+        and n.point_count > 1
+        and n.steps < 2
     ):
         return 0
     for slot in range(working.size):

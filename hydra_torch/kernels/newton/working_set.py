@@ -11,6 +11,15 @@ from .state import ANSWERS, Newton
 _AHEAD = 0.25
 #: Nanoseconds in an evaluation, for an entry and for one output of a row; and in a factor, for a product.
 _ENTRY, _ROW, _PRODUCT = 0.8, 4.0, 0.06
+#: A sample with so many rows for each coordinate gains about a digit a step. It has rows for at least so
+#: many coordinates, and for a quarter of those all rows cost little more than an evaluation.
+_SAMPLE, _SAMPLED_FROM = 40, 256
+
+
+@c_function
+def sampling_stride(height: float, size: int) -> int:
+    """One block of rows in so many is enough for a Hessian on so many dense coordinates."""
+    return max(1, int(height / (_SAMPLE * max(size, _SAMPLED_FROM)))) if 4 * size >= _SAMPLED_FROM else 1
 
 
 @c_function
@@ -29,7 +38,7 @@ def hessian_time(height: float, entries: float, columns: int, size: int, classes
 @c_function
 def rebuilding_time(n: Newton) -> float:
     working, classes = n.working, n.problem.outputs if n.problem.softmax else 1
-    found = hessian_time(n.problem.height, working.entries, working.column_count, working.size, classes)
+    found = hessian_time(n.problem.height, working.nonzeros, working.column_count, working.size, classes)
     return found if working.size <= working.hessian_capacity else math.inf
 
 
@@ -57,6 +66,7 @@ def add(n: Newton, c: int) -> int:
             working.listed[column], working.columns[working.column_count] = 1, column
             working.column_count += 1
             working.entries += problem.lengths[column]
+            working.nonzeros += problem.nonzeros[column]
     return 1
 
 
@@ -68,7 +78,7 @@ def prune(n: Newton) -> None:
         c = working.coordinates[slot]
         working.slots[c], working.listed[c // n.problem.outputs], n.candidates[slot] = -1, 0, c
     working.size = working.known = working.column_count = 0
-    working.entries = 0.0
+    working.entries = working.nonzeros = 0.0
     for slot in range(size):
         c = n.candidates[slot]
         if working.takes_all or n.x[c] != 0 or n.violation(n, c) >= -_AHEAD * _weight(n, c):

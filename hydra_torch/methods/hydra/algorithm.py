@@ -14,6 +14,7 @@ from ...problem.base import Certificate, Problem, State
 from ...problem.joint import Joint, JointState
 from ...protocols import PROTOCOLS
 from ...util.arrays import Array, spans, to_numpy
+from ...util.choices import BETA_RULES
 from ..base import Budget, Method, Stepper
 from .compiled import CompiledRounds, needs_no_pause
 from .costs import CostModel, Workload
@@ -22,7 +23,7 @@ from .joint import JointResidual
 from .residual import Residual, SmoothResidual, SquareResidual
 from .sampling import Sampler
 from .spectrum import Spectrum
-from .step_sizes import BETA_RULES, beta, beta_by_rule
+from .step_sizes import beta, beta_by_rule
 
 #: In a long epoch the ranks ask each other this often whether to stop.
 _POLL_ROUNDS = 128

@@ -5,8 +5,6 @@ from typing import Any
 
 from .spectrum import Spectrum
 
-BETA_RULES = ("exact", "spectral", "omega", "doubled", "rowwise")
-
 
 def beta_one(sigma: Any, tau: Any, s: int) -> Any:
     """β₁: the price of stepping τ of a rank's s coordinates at once."""

@@ -49,6 +49,7 @@ def new_problem(task: Task, sums: RowSums, null: NullModel) -> Problem:
     problem.numbers = np.arange(len(null.x))
     problem.lengths = sums.lengths
     problem.class_weights = null.class_weights
+    problem.nonzeros = sums.nonzeros
     problem.anchor_constants, problem.anchor_gradients = null.anchor_constants, null.anchor_gradients
     return problem
 

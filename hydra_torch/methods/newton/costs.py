@@ -1,8 +1,9 @@
 """Where the core is the quicker solver. Times are estimates in nanoseconds, from reduced sizes alone."""
 
+import math
 from dataclasses import dataclass, replace
 
-from ...kernels.newton.working_set import evaluation_time, hessian_time
+from ...kernels.newton.working_set import evaluation_time, hessian_time, sampling_stride
 from ...problem.family import Family
 from ...problem.losses import Loss, traits_of
 from . import penalty
@@ -13,7 +14,11 @@ CAPACITY = 4096
 _MOST_COORDINATES, _MOST_ENTRIES, _MOST_PREDICTIONS = 2**20, 2**26, 2**21
 #: What the stepwise solver takes at least for one fit, and how often it reads the matrix.
 _STEPWISE_CALLS, _STEPWISE_READINGS = 1e7, 20
-#: Without a Hessian, columns must have so many entries, or the vectors of L-BFGS cost more than the rows do.
+#: About one in so many of the violators at 0 ends in the support, and those have the longer columns.
+_VIOLATORS = 4
+#: To set up a coordinate.
+_COORDINATE = 100.0
+#: With fewer entries in a column, the core's vectors cost more than the rows do.
 _LONG_COLUMN = 20
 #: And it cannot be done in fewer steps than these.
 _FEW_STEPS = 5
@@ -47,6 +52,12 @@ class Shape:
             self.height, self.entries + self.height, self.width + 1, self.coordinates, classes
         )
 
+    def expected_hessian(self, violators: int, entries: float) -> float:
+        """On the support, where so many coordinates would move from 0, in columns with so many entries."""
+        size = int(min(violators / _VIOLATORS, self.height * self.outputs))
+        share, classes = math.sqrt(size / max(violators, 1)), self.outputs if self.softmax else 1
+        return hessian_time(self.height, share * entries, min(size, self.width), size, classes)
+
     def usual_time(self, points: int) -> float:
         """Of so many fits: some ten evaluations for the first, and three for each of the others."""
         return (7 + 3 * points) * self.evaluation()
@@ -77,9 +88,9 @@ class Shape:
             return False
         if self.coordinates <= CAPACITY and self.whole_hessian() <= self.hessian_limit(points):
             return True
-        cheap = self.evaluation() <= _STEPWISE_CALLS / 2
+        cheap = self.evaluation() + _COORDINATE * self.coordinates <= _STEPWISE_CALLS / 2
         if penalty.is_sparse(family):
-            return cheap or points > 5
+            return cheap or (points > 5 and self.entries >= _LONG_COLUMN * self.width)
         tall = cheap and self.width <= self.height and self.entries >= _LONG_COLUMN * self.width
         return penalty.is_ridge(family) and (tall or (points == self.ranks == 1 and self.is_wide()))
 
@@ -92,14 +103,16 @@ class Shape:
 
     def begins_diagonal(self, quadratic: bool) -> bool:
         """Whether L-BFGS should try without a Hessian first. Under the square loss one would be enough."""
-        return self.whole_hessian() > max(
+        dense = self.entries == self.height * self.width
+        return self.whole_hessian() / (sampling_stride(self.height, self.coordinates) if dense else 1) > max(
             _FEW_STEPS * (5 if quadratic else 1) * self.evaluation(), _STEPWISE_CALLS / 100
         )
 
     def takes_all(self, quadratic: bool, points: int) -> bool:
         """Whether the Hessian of all coordinates costs less than choosing among them does."""
-        readings = max(4, points if quadratic else 0)
-        return self.coordinates <= CAPACITY and self.whole_hessian() <= readings * self.evaluation()
+        readings, dense = max(4, points if quadratic else 0), self.entries == self.height * self.width
+        stride = sampling_stride(self.height, self.coordinates) if dense and points == 1 else 1
+        return self.coordinates <= CAPACITY and self.whole_hessian() <= stride * readings * self.evaluation()
 
 
 def threads_worth(threads: int, height: int, width: int, entries: int, outputs: int) -> int:

@@ -16,7 +16,7 @@ def minimise_quadratic(hessian: Array, origin: Array, linear: Array, penalty: Ar
     """
     size = len(origin)
     problem = Problem(outputs=1, width=size, intercepts=size, quadratic=1).allocate(
-        np.zeros, lengths=size, numbers=size
+        np.zeros, lengths=size, nonzeros=size, numbers=size
     )
     core = new_core(problem, size)
     set_penalty(core, Weights(penalty[:2], penalty[:2], penalty[2:]))

@@ -66,18 +66,18 @@ class Server:
             request = CONTINUE
             while core.work < until and (request := loop.advance(core)) in (EVALUATED, CONTINUE):
                 request = CONTINUE
-            head = np.array([request, working.known, core.floor])
+            head = np.array([request, working.known, core.floor, core.stride])
             columns = working.columns[: working.column_count]
             if request == HESSIAN:
                 return [head, working.coordinates[: working.size], head[:0]]
             return [head, columns, x[columns if request < GRADIENT else columns[:0]].ravel()]
 
         while True:
-            (request, first, floor), listed, values = self.told(next_request)
+            (request, first, floor, stride), listed, values = self.told(next_request)
             if request >= CONTINUE:
                 return int(request)
             if request == HESSIAN:
-                rows = self._reduced(self.sums.hessian(listed, int(first), floor))
+                rows = self._reduced(self.sums.hessian(listed, int(first), floor, int(stride)))
                 if not self.placement.rank:
                     working.hessian[triangle(int(first)) : triangle(len(listed))] = rows
                 continue

@@ -146,6 +146,15 @@ class NewtonSolver(Solver):
             if not math.isfinite(now) or (steep and far_worse(now, usual)):
                 self._restart(self._null.x)
 
+    def judge_support(self) -> None:
+        """For a single fit from the null model: give up now, if its violators foretell a costly Hessian."""
+        n = self._core
+        if self._weights.sparse and not n.working.takes_all:
+            violates = abs(self._null.gradient) > np.add.reduce(n.penalty.weights.reshape(-1, len(n.x))[::2])
+            entries = n.problem.lengths[np.nonzero(violates.reshape(-1, n.problem.outputs).any(1))].sum()
+            costly = self._shape.expected_hessian(int(violates.sum()), entries) > n.hessian_limit
+            self._outgrown |= self.placement.anywhere(costly and not self.placement.rank)
+
     def start_in_row_space(self, tol: float) -> None:
         """For a single fit, where that is the quicker way."""
         task, weights = self.task, self._weights
@@ -188,7 +197,10 @@ class NewtonSolver(Solver):
         n.working.takes_all = dense or self._shape.takes_all(bool(n.problem.quadratic), self._points)
         if dense and self._shape.begins_diagonal(bool(n.problem.quadratic)) and self._is_ridge:
             core.begin_with_diagonal(n, weights)
-        n.wasted, n.model.pair_count = 0.0, 0
+        n.wasted, n.model.pair_count, n.stride = 0.0, 0, 1
+        n.samples = (
+            self._points == 1 and isinstance(self._server.sums, CompiledSums) and weights.group_of is None
+        )
         self._outgrown = self.placement.anywhere(not (self.placement.rank or loop.restart(n)))
         self._begin_fit()
 

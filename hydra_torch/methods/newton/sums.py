@@ -14,8 +14,9 @@ from ...kernels.backend import Backend
 from ...kernels.contract import triangle
 from ...kernels.lines import lines_of
 from ...kernels.newton import design, hessian, rows
+from ...kernels.newton.ahead import compile_ahead
 from ...kernels.newton.losses import LEAST, LINEAR, LOSS, QUADRATIC, TOTALS
-from ...kernels.newton.moments import moments, plain
+from ...kernels.newton.moments import moments
 from ...kernels.rows import Rows
 from ...placement.dataset import Dataset
 from ...problem.conditioning import NEARLY_CONSTANT, condition, standardising_scale
@@ -51,10 +52,11 @@ class RowSums(ABC):
     shifts: Array
     divisors: Array
     scales: Array
-    #: The core's columns' weighted means and sums of squares about them, and the entries read in each.
+    #: The core's columns' weighted means and sums of squares about them, and their entries read and nonzeros.
     means: Array
     squares: Array
     lengths: Array
+    nonzeros: Array
     total_weight: float
     #: This rank's rows, if they are compiled and on one thread.
     alone: rows.Rows | None = None
@@ -71,8 +73,11 @@ class RowSums(ABC):
         """As `evaluate` at the last point, with 0 for the sums."""
 
     @abstractmethod
-    def hessian(self, coordinates: Array, first: int, floor: float) -> Array:
-        """Its packed rows from `first` on. From 0, it takes the last point's curvatures, plus `floor`."""
+    def hessian(self, coordinates: Array, first: int, floor: float, stride: int) -> Array:
+        """Its packed rows from `first` on. From 0, it takes the last point's curvatures, plus `floor`.
+
+        One block of rows in `stride` may stand for all.
+        """
 
     def make_room(self, size: int) -> None:  # noqa: B027
         """For Hessians on so many coordinates."""
@@ -82,12 +87,13 @@ class CompiledSums(RowSums):
     """Each thread has a copy of its rows, without those of weight 0."""
 
     def __init__(self, task: Task) -> None:
+        compile_ahead()
         data, placement, traits = task.data, task.data.placement, traits_of(task.loss)
         columns = data.stored.turned.transposed() if isinstance(data.stored, Rows) else data.stored
         weights = np.array(data.targets.weights)
         self._outputs = task.outputs or 1
         self._workers = task.backend.workers
-        matrix, width = plain(columns), columns.width
+        matrix, width = columns.plain(), columns.width
         means, squares = np.zeros(width), np.zeros(width)
         self.total_weight = own = moments(matrix, weights, means, squares)
         if placement.ranks > 1:  # measured from one rank's, so that a constant column stays so
@@ -115,9 +121,12 @@ class CompiledSums(RowSums):
             return rows.rows_of(laid, traits.name, traits.parameter or 0.0, self._outputs, targets)
 
         first, *others = self._parts = self._workers.map(lay_out, threads)
-        self.lengths = sum((part.design.lengths for part in others), first.design.lengths.astype(np.float64))
+        counts = np.add.reduce(
+            [(part.design.lengths, part.design.nonzeros) for part in self._parts], dtype=np.float64
+        )
         if placement.ranks > 1:
-            placement.add_up(to_tensor(self.lengths))
+            placement.add_up(to_tensor(counts))
+        self.lengths, self.nonzeros = counts[0], counts[1]
         self.alone = None if others else first
 
     def make_room(self, size: int) -> None:
@@ -143,11 +152,11 @@ class CompiledSums(RowSums):
     def gradient(self, wanted: Array) -> Array:
         return self._total(lambda part: self._sums(part, wanted))
 
-    def hessian(self, coordinates: Array, first: int, floor: float) -> Array:
+    def hessian(self, coordinates: Array, first: int, floor: float, stride: int) -> Array:
         def work(part: int) -> Array:
             out = np.empty(triangle(len(coordinates)) - triangle(first))
             if not first:
-                hessian.freeze(self._parts[part], floor)
+                hessian.freeze(self._parts[part], floor, stride)
             hessian.hessian(self._parts[part], coordinates, first, len(coordinates), out)
             return out
 
@@ -188,6 +197,7 @@ class TorchSums(RowSums):
         mass, squares = to_numpy(placement.add_up(sums))
         self.total_weight, height = placement.sum_over_rows(self._weights.sum(), matrix.height)
         self.means, self.lengths = mass / self.total_weight, np.full(width + 1, height)
+        self.nonzeros = self.lengths
         self.squares = np.maximum(squares - mass * self.means, 1e-12 * squares)
 
     def evaluate(self, x: Array, columns: Array, wanted: Array) -> Array:
@@ -228,7 +238,7 @@ class TorchSums(RowSums):
         out[wanted] = to_numpy(found).T[np.searchsorted(used, wanted)]
         return np.append(np.zeros(TOTALS), out)
 
-    def hessian(self, coordinates: Array, first: int, floor: float) -> Array:
+    def hessian(self, coordinates: Array, first: int, floor: float, stride: int) -> Array:
         tensor, w, width = self._backend.tensor, self._weights, len(self.means)
         if not first:
             self._p = p = Chances(self._z, self._y).probabilities if self._softmax else None

@@ -23,7 +23,6 @@ from .part import ONES, ROW_VECTORS, Outline, write_part
 from .sorting import Sorter, Spool
 from .writing import in_precision, label_codes, label_list
 
-LEAST_BUDGET = 8 << 20
 #: The budget for each entry that is sorted at once, and for each byte that is parsed at once.
 _BYTES_PER_ENTRY, _BYTES_PER_TEXT_BYTE = 128, 256
 #: The entries of the rows that the split is chosen from.
