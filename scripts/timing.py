@@ -21,9 +21,9 @@ def best_times(runs: dict[str, Callable[[], Any]], turns: int = 5) -> dict[str, 
 
 
 def best_time(run: Callable[[], Any]) -> float:
-    """Of up to 30 turns: at least two, unless one takes 5 s, and more for 1.5 s."""
+    """Of the turns in 1.5 s: at least two, unless one takes 5 s."""
     times: list[float] = []
-    while len(times) < 30 and (len(times) < 2 or sum(times) < 1.5) and sum(times) < 5:
+    while (len(times) < 2 or sum(times) < 1.5) and sum(times) < 5:
         times.append(best_times({"": run}, 1)[""])
     return min(times)
 

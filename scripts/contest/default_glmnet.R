@@ -14,7 +14,7 @@ A <- if (file.exists(place("rows"))) {
 }
 best <- function(run) {
   times <- c()
-  while (length(times) < 30 && (length(times) < 2 || sum(times) < 1.5) && sum(times) < 5) {
+  while ((length(times) < 2 || sum(times) < 1.5) && sum(times) < 5) {
     started <- Sys.time()
     suppressWarnings(run())
     times <- c(times, as.numeric(Sys.time() - started, units = "secs"))

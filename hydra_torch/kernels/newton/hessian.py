@@ -18,7 +18,7 @@ _TILED, _PAIRED = 0.05, 0.8
 #: For softmax: to begin on such a pair, and for each pair of classes.
 _VECTOR, _LANE = 2.5, 0.15
 #: And to put a number into a dense block, or an entry into a sparse one, or to pass over a 0.
-_FILLING, _SORTING, _SKIPPING = 0.4, 10.0, 4.0
+_FILLING, _SORTING, _SKIPPING = 0.4, 10.0, 6.0
 
 
 def make_room(rows: Rows, size: int) -> None:

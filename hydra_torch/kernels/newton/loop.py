@@ -102,7 +102,7 @@ def _try_step(n: Newton) -> int:
     """The Hessian is at hand."""
     model, working = n.model, n.working
     ratio = n.penalty.strength / model.strength if model.strength else math.inf
-    if n.penalty.l2_varies and ratio != 1 and not model.is_diagonal:  # the factor holds the L2 weights
+    if n.penalty.l2_varies and ratio != 1:  # the factor holds the L2 weights
         cheap = model.factor.size**3 / 100 < 4 * evaluation_time(n.problem.height, working.entries, 1) + 1e5
         if cheap or not 0.5 < ratio < 2:
             clear_face(n)
@@ -118,8 +118,14 @@ def _begin_step(n: Newton) -> int:
     """Settle the working set, and see whether the Hessian is to be built again or extended."""
     problem, working = n.problem, n.working
     rebuilding = rebuilding_time(n)
-    if n.model.is_diagonal and n.wasted < min(rebuilding, n.hessian_limit):
-        return _try_step(n)
+    patience = 2 if n.error**3 < n.tol else 1  # it has come a third of the way
+    if n.model.is_diagonal and n.wasted < patience * min(rebuilding, n.hessian_limit):
+        if n.complete:  # several of these short steps count as one
+            n.target, n.inner_steps = max(n.tol, 1e-3 * n.error), 0
+        propose(n)
+        return EVALUATE
+    if n.model.is_diagonal and not n.complete:
+        return GRADIENT  # it may have to give up, which it does at a certified point
     n.model.is_diagonal = 0
     if n.wasted > rebuilding or (rebuilding < _INSTANT and not (n.follows_path or problem.quadratic)):
         n.wasted = 0.0
@@ -175,7 +181,8 @@ def _after_step(n: Newton, complete: int) -> int:
     n.predicts = 0
     # A model with no curvature at all along a slope may propose next to nothing.
     flat = n.complete and -n.descent < 1e-9 * n.largest_step**2
-    if (n.length < 0.3 or flat) and not (problem.quadratic or n.model.is_diagonal):
+    cheap = rebuilding_time(n) < 5 * evaluation_time(problem.height, n.working.entries, problem.outputs)
+    if (n.length < (0.3 if cheap else 0.03) or flat) and not (problem.quadratic or n.model.is_diagonal):
         raised = max(n.floor, 1e-9 * n.usual_curvature) / max(n.length, 1e-3)
         n.samples = 0
         n.floor, n.wasted = min(raised, n.usual_curvature) if n.fresh else n.floor, math.inf

@@ -27,7 +27,7 @@ _WORTH_WATCHING = 5e-3
 
 @dataclass(frozen=True)
 class BlockHydra(Method):
-    """The default method. It picks a working set, and minimises over it in the way that costs least."""
+    """The default method: proximal Newton steps on a working set, each solved in the way that costs least."""
 
     def _stepper(self, problem: Problem, seed: int) -> Stepper:
         if isinstance(problem, Dual) and isinstance(problem.term, Elastic):

@@ -118,5 +118,9 @@ class Shape:
 def threads_worth(threads: int, height: int, width: int, entries: int, outputs: int) -> int:
     """Each has a gradient of its own to add."""
     return max(
-        1, min(threads, int(evaluation_time(height, entries, outputs) / (_WAKING + 4 * width * outputs)))
+        1,
+        min(
+            threads,
+            int(evaluation_time(height, entries, outputs) / (_WAKING + _COORDINATE * width * outputs)),
+        ),
     )
