@@ -62,6 +62,7 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         if self.positive not in (True, False, None):
             raise InputError(f"positive must be True or False, not {self.positive!r}")
         if _is_plain(X, y):
+            X, y = np.asarray(X) if _is_array(X) else X, np.asarray(y)
             self.n_features_in_ = X.shape[1]
             self.__dict__.pop("feature_names_in_", None)
         else:
@@ -140,13 +141,17 @@ class Linear(BaseEstimator):  # type: ignore[misc]
         return np.asarray((product.toarray() if sp.issparse(product) else product) + self.intercept_)
 
 
+def _is_array(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and not isinstance(values, (np.ma.MaskedArray, np.matrix))
+
+
 def _is_plain(X: Any, y: Any) -> bool:
     """Whether scikit-learn's checks, which take longer than a small fit, could only find a bad value in X.
 
     Loading finds those too.
     """
-    matrix = type(X) is np.ndarray or (sp.issparse(X) and X.format in _ACCEPTED["accept_sparse"])
-    if not (matrix and type(y) is np.ndarray and X.ndim == 2 and X.dtype in _ACCEPTED["dtype"]):
+    matrix = _is_array(X) or (sp.issparse(X) and X.format in _ACCEPTED["accept_sparse"])
+    if not (matrix and _is_array(y) and X.ndim == 2 and X.dtype in _ACCEPTED["dtype"]):
         return False
     return y.shape == X.shape[:1] and all(X.shape) and y.dtype.kind in "biuf" and not some(~np.isfinite(y))
 

@@ -164,14 +164,12 @@ class Fit:
     @property
     def solvers(self) -> list[Solver]:
         """They are built at the first use, when the penalty and the number of fits are known."""
+        return self._solvers or self.each(lambda solver: solver)
 
-        def build(index: int) -> Solver:
-            if self.stepwise:
-                return self.builders[index].stepwise(self.penalty, self._x0)
-            return self.builders[index].best(*self.on_path, self._x0, self.intercept0, self.points)
-
-        self._solvers = self._solvers or self.team.run(build, self._torch_threads)
-        return self._solvers
+    def _built(self, index: int) -> Solver:
+        if self.stepwise:
+            return self.builders[index].stepwise(self.penalty, self._x0)
+        return self.builders[index].best(*self.on_path, self._x0, self.intercept0, self.points)
 
     def core(self, index: int) -> NewtonSolver | None:
         """The solver of one of this process's ranks, if it has been built and is the Newton core."""
@@ -205,8 +203,15 @@ class Fit:
 
     def each(self, work: Callable[[Any], T]) -> list[T]:
         """Run `work` on the solver of every rank of this process at once."""
-        solvers = self._solvers or self.solvers
-        return self.team.run(lambda index: work(solvers[index]), self._torch_threads)
+        solvers: list[Any] = self._solvers or [None] * len(self.builders)
+
+        def play(index: int) -> T:
+            solvers[index] = solvers[index] or self._built(index)
+            return work(solvers[index])
+
+        found = self.team.run(play, self._torch_threads)
+        self._solvers = solvers
+        return found
 
     def set_penalty(self, penalty: Any) -> None:
         """Change the penalty's strengths or bounds, and keep the point. Its kind and groups must stay."""
@@ -240,11 +245,12 @@ class Fit:
         settings = self.settings
         (family, _, share) = self.on_path
         stopped = self.halted is not None and self.halted()
-        if stopped or settings.max_seconds is not None or not isinstance(self.solvers[0], NewtonSolver):
+        if stopped or settings.max_seconds is not None or (self._solvers and self.core(0) is None):
             return None
 
         def play(solver: Solver) -> tuple[Solver, Batch | None]:
-            assert isinstance(solver, NewtonSolver)
+            if not isinstance(solver, NewtonSolver):
+                return solver, None
             answers = solver.follow(strengths, settings.tol, settings.max_steps, settings.max_rounds)
             batch = (
                 None if answers is None else conclude_batch(solver, settings, self.extent, answers, started)

@@ -81,11 +81,13 @@ class Job:
 
     def tick(self, strengths: list[float], nonzeros: int) -> None:
         """Fits at these strengths have ended, the last with so many nonzeros."""
+        if self._display is _nowhere:
+            return
         with self._lock:
             now = clock()
             self._done += len(strengths)
             self._latest, self._last = (now - self._last) / len(strengths), now
-            for strength in strengths if self._display is not _nowhere else ():
+            for strength in strengths:
                 self._seconds.setdefault(strength, []).append(self._latest)
             self._show(self._done, f"strength {strengths[-1]:.4g}  nonzeros {nonzeros}")
 

@@ -18,11 +18,13 @@ from .torch_dense import DenseTorchMatrix
 from .torch_sparse import SparseTorchMatrix
 from .workers import Workers
 
+_CPU = torch.device("cpu")
+
 
 @dataclass(frozen=True)
 class Backend:
     compiled: bool = True
-    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    device: torch.device = _CPU
     workers: Workers = field(default_factory=Workers)
     _uploaded: list[tuple[Stored, Matrix]] = field(
         default_factory=list, init=False, repr=False, compare=False
@@ -32,7 +34,7 @@ class Backend:
     def choose(cls, kernels: str, device: str | torch.device, workers: Workers) -> "Backend":
         require_choice("kernels", kernels, KERNELS)
         try:
-            device = torch.empty(0, dtype=torch.float64, device=device).device
+            device = _CPU if device == _CPU else torch.empty(0, dtype=torch.float64, device=device).device
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             cause = str(error).partition("\n")[0]
             raise InputError(f"the device {device!r} cannot hold float64 tensors here: {cause}") from error

@@ -48,12 +48,12 @@ def fusing_helper(function: F) -> F:
 def compiled_for_c(
     function: Callable[..., Any], signature: Any, reorders: bool, in_turn: bool = True
 ) -> tuple[Any, int]:
-    """The code, which must be kept, and the address at which C can call it."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": False, "_nrt": False, "no_rewrites": True}
+    """The code, which must be kept, and its address."""
+    wrappers = {"no_cpython_wrapper": True, "_nrt": False, "no_rewrites": True}
     compiled: Any = _cached(function, _REORDERING if reorders else {"contract"}, in_turn, **wrappers)
     compiled.compile(signature)
     code = compiled.overloads[signature.args]
-    return compiled, code.library.get_pointer_to_function(code.fndesc.llvm_cfunc_wrapper_name)
+    return compiled, code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
 
 
 def has_cache(function: Callable[..., Any]) -> bool:

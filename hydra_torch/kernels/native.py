@@ -10,6 +10,7 @@ arrays, with their bounds checks.
 import ctypes
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from operator import attrgetter
 from typing import Any, ClassVar, Self, TypeVar, cast, get_args, get_origin
 
@@ -19,9 +20,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
+from numba.core.typing.templates import AttributeTemplate, make_concrete_template
 from numba.extending import (
     infer_getattr,
+    lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
@@ -42,8 +44,11 @@ _VECTORS: dict[Any, Any] = {
     Ints: np.dtype(np.int64),
     Int32s: np.dtype(np.int32),
 }
+_FLOAT = _VECTORS[Floats]
 _SCALARS: dict[Any, Any] = {int: ctypes.c_int64, float: ctypes.c_double, None: None}
 _NUMBA_SCALARS: dict[Any, Any] = {int: types.int64, float: types.float64, None: types.void}
+#: Where a function would put its exception, if it could raise one.
+_NO_EXCEPTION = ctypes.byref(ctypes.c_void_p())
 
 
 class Struct:
@@ -58,11 +63,14 @@ class Struct:
     _allocated: dict[str, tuple[Any, int, int]]
 
     def __init_subclass__(cls) -> None:
-        fields = Struct._layouts[f"{cls.__module__}.{cls.__name__}"] = inspect.get_annotations(cls)
+        layout = f"{cls.__module__}.{cls.__name__}"
+        fields = Struct._layouts[layout] = inspect.get_annotations(cls)
         words = [(name, _SCALARS.get(kind, ctypes.c_void_p)) for name, kind in fields.items()]
         cls._memory_type = type(cls.__name__, (ctypes.Structure,), {"_fields_": words})
         for name, kind in fields.items():
             setattr(cls, name, _number(name) if kind in _SCALARS else _Pointer(name, _VECTORS.get(kind)))
+            if _is_function(kind):
+                lower_builtin((layout, name), types.VarArg(types.Any))(partial(_call_field, name))
 
     def __init__(self, **numbers: float) -> None:
         self._memory, self._allocated = self._memory_type(**numbers), {}
@@ -80,6 +88,10 @@ class Struct:
         return self
 
 
+def _is_function(annotation: Any) -> bool:
+    return bool(get_origin(annotation) == Callable)
+
+
 def _number(name: str) -> property:
     def store(struct: Struct, value: Any) -> None:
         setattr(struct._memory, name, int(value) if value is np.True_ or value is np.False_ else value)
@@ -93,10 +105,12 @@ class _Pointer:
 
     def __get__(self, struct: Struct, kind: type) -> Any:
         """Python looks at few of the allocated vectors, so their arrays are made only then."""
-        if self.name not in struct.__dict__:
+        found = struct.__dict__.get(self.name)
+        if found is None:
             block, start, length = struct._allocated[self.name]
-            struct.__dict__[self.name] = block[start : start + length].view(self.dtype)
-        return struct.__dict__[self.name]
+            found = block[start : start + length]
+            found = struct.__dict__[self.name] = found if self.dtype is _FLOAT else found.view(self.dtype)
+        return found
 
     def __set__(self, struct: Struct, value: Any) -> None:
         if not numba.config.DISABLE_JIT:
@@ -129,9 +143,8 @@ def _numba_type(annotation: Any, owner: _StructType | None = None) -> Any:
     """A name in quotes stands for `owner`, the struct that has the field."""
     if isinstance(annotation, str):
         return owner
-    if get_origin(annotation) is Callable:
-        parameters, result = get_args(annotation)
-        return types.ExternalFunctionPointer(_signature(parameters, result, owner), get_pointer=id)
+    if _is_function(annotation):
+        return types.voidptr
     if annotation in _VECTORS:
         return types.CPointer(numba.from_dtype(_VECTORS[annotation]))
     if annotation in _NUMBA_SCALARS:
@@ -151,13 +164,33 @@ class _StructFields(AttributeTemplate):  # type: ignore[misc]
     key = _StructType
 
     def generic_resolve(self, struct: _StructType, name: str) -> Any:
-        return struct.field(name)[1]
+        annotation = Struct._layouts[struct.layout][name]
+        if not _is_function(annotation):
+            return struct.field(name)[1]
+        parameters, result = get_args(annotation)
+        signature = _signature(parameters, result, struct).replace(recvr=struct)
+        return types.BoundFunction(make_concrete_template(name, (struct.layout, name), [signature]), struct)
 
 
 def _field_pointer(context: Any, builder: Any, struct: _StructType, value: Any, name: str) -> tuple[Any, Any]:
     place, kind = struct.field(name)
     word = builder.gep(builder.bitcast(value, ir.IntType(64).as_pointer()), [cgutils.intp_t(place)])
     return builder.bitcast(word, context.get_value_type(kind).as_pointer()), kind
+
+
+def _call(context: Any, builder: Any, find: Callable[[Any], Any], signature: Any, args: Any) -> Any:
+    """In Numba's own convention, which spares each function a wrapper. `find` takes the callee's type."""
+    result, kinds = signature.return_type, signature.args[len(signature.args) - len(args) :]
+    callee = find(context.call_conv.get_function_type(result, kinds))
+    return context.call_conv.call_function(builder, callee, result, kinds, args)[1]
+
+
+def _call_field(name: str, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The first argument is the struct that holds the function."""
+    pointer = builder.load(_field_pointer(context, builder, signature.args[0], args[0], name)[0])
+    return _call(
+        context, builder, lambda kind: builder.bitcast(pointer, kind.as_pointer()), signature, args[1:]
+    )
 
 
 def _get_field(context: Any, builder: Any, struct: _StructType, value: Any, name: str) -> Any:
@@ -181,10 +214,19 @@ class _CFunction:
         *self._parameters, self._result = inspect.get_annotations(function).values()
         self._symbol = f"{function.__module__}.{function.__name__}"
         self._address = 0
+        lower_builtin(self._symbol, types.VarArg(types.Any))(self._lower)
+
+    @property
+    def _signature(self) -> Any:
+        return _signature(self._parameters, self._result)
 
     @property
     def _numba_type_(self) -> Any:
-        return types.ExternalFunction(self._symbol, _signature(self._parameters, self._result))
+        return types.Function(make_concrete_template(self._symbol, self._symbol, [self._signature]))
+
+    def _lower(self, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        declare = partial(cgutils.get_or_insert_function, builder.module, name=self._symbol)
+        return _call(context, builder, declare, signature, args)
 
     def _callees(self) -> list["_CFunction"]:
         named = map(self._function.__globals__.get, self._function.__code__.co_names)
@@ -195,9 +237,10 @@ class _CFunction:
         if not self._address:
             for callee in self._callees():
                 llvmlite.binding.add_symbol(callee._symbol, callee._as_parameter_)
-            self._code, address = compiled_for_c(self._function, self._numba_type_.sig, self._reorders)
-            words = [_SCALARS.get(kind, ctypes.c_void_p) for kind in (self._result, *self._parameters)]
-            self._call = ctypes.CFUNCTYPE(*words)(address)
+            self._code, address = compiled_for_c(self._function, self._signature, self._reorders)
+            words = [_SCALARS.get(kind, ctypes.c_void_p) for kind in self._parameters]
+            self._call = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, *words)(address)
+            self._result_type = _SCALARS.get(self._result) or ctypes.c_void_p
             self._vectors = [
                 (k, _VECTORS[kind]) for k, kind in enumerate(self._parameters) if kind in _VECTORS
             ]
@@ -209,7 +252,9 @@ class _CFunction:
         _, given = self._as_parameter_, list(arguments)
         for place, dtype in self._vectors:
             given[place] = _address(given[place], dtype)
-        return self._call(*given)
+        result = self._result_type()
+        self._call(ctypes.byref(result), _NO_EXCEPTION, *given)
+        return result.value
 
 
 def is_cached(function: Any) -> bool:
@@ -232,7 +277,7 @@ def fill_cache_backwards(functions: Sequence[Any]) -> None:
     for function in functions:
         visit(function)
     for function in reversed(order):
-        compiled_for_c(function._function, function._numba_type_.sig, function._reorders, in_turn=False)
+        compiled_for_c(function._function, function._signature, function._reorders, in_turn=False)
 
 
 def c_function(function: F) -> F:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..util.arrays import Array, to_tensor
+from ..util.lazy import lazy
 from .model import Model
 from .result import Record, Result, SparseVector
 
@@ -77,7 +78,12 @@ class Batch(Fits):
         return self._model
 
     def figures(self) -> tuple[Array, Array, Array]:
-        last, steps = self._history[self._ends - 1], self._ends - 1
+        return self._figures
+
+    @lazy
+    def _figures(self) -> tuple[Array, Array, Array]:
+        steps = self._ends - 1
+        last = self._history.take(steps, 0)
         steps[1:] -= self._ends[:-1]
         return last[:, _NONZEROS].astype(int), steps, last[:, _GAP]
 

@@ -16,7 +16,7 @@ from ..inputs.shard import checked
 from ..store.files import StrPath
 from ..store.model import StoredModel, read_model, write_model
 from ..tables.schema import Schema
-from ..util.arrays import Array, to_tensor
+from ..util.arrays import Array, some, to_tensor
 from ..util.lazy import lazy
 from ..util.memory import require_memory
 from ..util.text import inert, value_text
@@ -51,7 +51,7 @@ class Model:
         origin: Schema,
         parameter: float | None = None,
     ) -> None:
-        if (columns[1:] < columns[:-1]).any():
+        if some(columns[1:] < columns[:-1]):
             order = np.argsort(columns)
             columns, values = columns[order], values[..., order]
         self._columns, self._values, self._intercept = columns, values, np.asarray(intercept, np.float64)

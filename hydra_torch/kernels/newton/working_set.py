@@ -81,7 +81,8 @@ def prune(n: Newton) -> None:
     working.entries = working.nonzeros = 0.0
     for slot in range(size):
         c = n.candidates[slot]
-        if working.takes_all or n.x[c] != 0 or n.violation(n, c) >= -_AHEAD * _weight(n, c):
+        stays = working.takes_all or n.x[c] != 0 or n.violation(n, c) >= -_AHEAD * _weight(n, c)
+        if stays and not n.model.is_diagonal:  # which needs the slots in order
             add(n, c)
 
 

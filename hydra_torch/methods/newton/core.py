@@ -42,10 +42,13 @@ def new_problem(task: Task, sums: RowSums, null: NullModel) -> Problem:
         rounding_floor=rounding_floor(abs(null.totals[LOSS]), null.raw_size),
         step_floor=100 * EPSILON * math.sqrt(null.raw_size),
     )
-    means, squares = np.empty((2, width + 1))
+    means, squares = np.empty(width + 1), np.empty(width + 1)
     means[:-1], means[-1], squares[-1] = sums.means, 1.0, sums.total_weight
     squares[:-1] = sums.squares if task.intercept else sums.squares + sums.total_weight * sums.means**2
-    problem.means, problem.norms = means.repeat(outputs), np.sqrt(null.curvature * squares).repeat(outputs)
+    norms = np.sqrt(null.curvature * squares)
+    problem.means, problem.norms = (
+        (means, norms) if outputs == 1 else (means.repeat(outputs), norms.repeat(outputs))
+    )
     problem.numbers = np.arange(len(null.x))
     problem.lengths = sums.lengths
     problem.class_weights = null.class_weights

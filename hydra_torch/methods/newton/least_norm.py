@@ -14,8 +14,8 @@ def applies(core: Newton, weights: Weights, strength: float) -> bool:
     problem = core.problem
     if weights.sparse or weights.boxed or not (problem.quadratic and core.working.takes_all):
         return False
-    l2 = (strength * weights.slopes[1] + weights.constants[1]).max()
-    return bool(l2 <= NEGLIGIBLE_RIDGE * problem.norms[: problem.intercepts].max() ** 2)
+    l2, norms = strength * weights.slopes[1] + weights.constants[1], problem.norms[: problem.intercepts]
+    return bool(l2[l2.argmax()] <= NEGLIGIBLE_RIDGE * norms[norms.argmax()] ** 2)
 
 
 def shortest(core: Newton, scales: Array) -> list[Array]:

@@ -65,7 +65,7 @@ class NullModel:
         if traits.log_link or task.loss.classifies or not traits.built_in:
             raw_size += curvature * total_weight
         else:  # as large as at z = 0
-            raw_size += total_weight * float(x[-outputs:] @ x[-outputs:]) / 2
+            raw_size += total_weight * sum(b * b for b in x[-outputs:].tolist()) / 2
         if not math.isfinite(
             raw_size + np.add.reduce(anchors[0] + anchors[1] + gradient) + constants[0] + constants[1]
         ):

@@ -121,9 +121,10 @@ class CompiledSums(RowSums):
             return rows.rows_of(laid, traits.name, traits.parameter or 0.0, self._outputs, targets)
 
         first, *others = self._parts = self._workers.map(lay_out, threads)
-        counts = np.add.reduce(
-            [(part.design.lengths, part.design.nonzeros) for part in self._parts], dtype=np.float64
-        )
+        counts = np.empty((2, width + 1))
+        counts[0], counts[1] = first.design.lengths, first.design.nonzeros
+        for part in others:
+            counts += part.design.lengths, part.design.nonzeros
         if placement.ranks > 1:
             placement.add_up(to_tensor(counts))
         self.lengths, self.nonzeros = counts[0], counts[1]
