@@ -10,8 +10,9 @@ from . import penalty
 
 #: The most coordinates in a working set, whose Hessian and factor then take 130 MB together.
 CAPACITY = 4096
-#: The most coordinates in all, and on one rank the most entries to copy and predictions to hold.
-_MOST_COORDINATES, _MOST_ENTRIES, _MOST_PREDICTIONS = 2**20, 2**26, 2**21
+_MOST_COORDINATES = 2**20
+#: The most entries to copy and predictions to hold, on one rank and on each of several.
+_MOST_ALONE, _MOST_EACH = (2**26, 2**21), (2**22, 2**19)
 #: What the stepwise solver takes at least for one fit, and how often it reads the matrix.
 _STEPWISE_CALLS, _STEPWISE_READINGS = 1e7, 20
 #: About one in so many of the violators at 0 ends in the support, and those have the longer columns.
@@ -20,7 +21,7 @@ _VIOLATORS = 4
 _COORDINATE = 100.0
 #: With fewer entries in a column, the core's vectors cost more than the rows do.
 _LONG_COLUMN = 20
-#: And it cannot be done in fewer steps than these.
+#: Without a Hessian, a fit takes at least so many steps.
 _FEW_STEPS = 5
 #: For the Gram matrix of the rows, over rows²·columns; and for its eigenvectors, over rows³.
 _GRAM, _EIGEN = 0.025, 0.4
@@ -79,7 +80,7 @@ class Shape:
         """
         if not penalty.takes(family, self.outputs):
             return False
-        most = _MOST_ENTRIES * self.ranks, _MOST_PREDICTIONS * self.ranks
+        most = _MOST_ALONE if self.ranks == 1 else [self.ranks * each for each in _MOST_EACH]
         if (
             self.coordinates > _MOST_COORDINATES
             or self.entries > most[0]
