@@ -148,3 +148,10 @@ def test_a_table_is_not_condensed_where_rounding_would_hide_its_errors(monkeypat
     scores = ht.path(A, A[:, 0] + 1e-7 * y, strengths=[1e-9], cv=3).cv.scores
     assert not calls
     assert 1e-14 < scores.min() <= scores.max() < 1e-13
+
+
+def test_a_negligible_ridge_gives_the_shortest_solution_however_costly_the_hessian(monkeypatch):
+    monkeypatch.setattr(costs.Shape, "begins_diagonal", lambda *_: True)
+    A = np.random.default_rng(0).normal(size=(2000, 300))
+    A[:, 1], y = 3 * A[:, 0], A[:, 0] + np.sin(np.arange(2000))
+    np.testing.assert_allclose(ht.solve(A, y, penalty=ht.L2(1e-14)).x, np.linalg.pinv(A) @ y, atol=1e-6)

@@ -195,7 +195,11 @@ class NewtonSolver(Solver):
         n.x[:], n.error, n.floor = x, math.inf, 0.0
         dense, n.model.is_diagonal = not weights.sparse and len(x) <= n.working.capacity, 0
         n.working.takes_all = dense or self._shape.takes_all(bool(n.problem.quadratic), self._points)
-        if dense and self._shape.begins_diagonal(bool(n.problem.quadratic)) and self._is_ridge:
+        diagonal = dense and self._is_ridge and self._shape.begins_diagonal(bool(n.problem.quadratic))
+        # The shortest solution needs the Hessian, unless the steps stay in the span of the rows.
+        if diagonal and (
+            n.problem.width > n.problem.height or not least_norm.applies(n, weights, self._strength)
+        ):
             core.begin_with_diagonal(n, weights)
         n.wasted, n.model.pair_count, n.stride = 0.0, 0, 1
         n.samples = (
