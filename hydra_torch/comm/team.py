@@ -1,16 +1,14 @@
 """The ranks that this process plays, and the threads and device that they use."""
 
-import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar
 
 import torch
 
 from ..errors import InputError, require_number
-from ..util.cgroups import core_limit
+from ..util.cores import usable_cores
 from . import Communicator, GroupCommunicator, Solo, ThreadRanks
 
 T = TypeVar("T")
@@ -18,14 +16,10 @@ T = TypeVar("T")
 _MOST_THREAD_RANKS = 4096
 
 
-_core_quota = cache(core_limit)
-
-
 def share_of_cores(ranks: int) -> int:
     """The cores for each of this process's ranks, leaving room for torchrun's other processes."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     processes = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    return max(1, math.ceil(min(cores, _core_quota())) // (ranks * processes))
+    return max(1, usable_cores() // (ranks * processes))
 
 
 @contextmanager

@@ -1,17 +1,6 @@
 # glmnet's side of outside.py.
-suppressMessages(library(glmnet))
-arguments <- commandArgs(trailingOnly = TRUE)
-place <- function(name) file.path(arguments[1], name)
-numbers <- function(name) readBin(place(name), "double", file.size(place(name)) / 8)
-family <- arguments[2]
-y <- numbers("y")
+source(file.path(dirname(sub("--file=", "", grep("^--file=", commandArgs(), value = TRUE))), "read_case.R"))
 strengths <- numbers("strengths")
-shape <- c(length(y), as.integer(arguments[3]))
-A <- if (file.exists(place("rows"))) {
-  new("dgCMatrix", i = as.integer(numbers("rows")), p = as.integer(numbers("starts")), x = numbers("values"), Dim = shape)
-} else {
-  matrix(numbers("values"), shape[1])
-}
 if (family == "binomial") y <- as.numeric(y > 0)
 glmnet.control(fdev = 0, devmax = 1)
 cat("ready\n")

@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from functools import cache
 
+from ...util.cores import usable_cores
 from ..native import fill_cache_backwards, is_cached
 from . import design, elastic, loop, moments, rows
 
@@ -21,8 +22,7 @@ _ENTRIES = (
 @cache
 def compile_ahead() -> None:
     """It only saves time, so it may fail in any way. A node's ranks have no core to spare for it."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if cores < 2 or os.environ.get("LOCAL_WORLD_SIZE", "1") != "1" or getattr(sys, "frozen", False):
+    if usable_cores() < 2 or os.environ.get("LOCAL_WORLD_SIZE", "1") != "1" or getattr(sys, "frozen", False):
         return
     if sys.executable and not is_cached(loop.run):
         with suppress(OSError):
